@@ -1,0 +1,228 @@
+"""From what users pass to checked forms and weights, in which padding holds nothing harmful."""
+
+import dataclasses
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
+from jaxot.costs.metrics import is_builtin
+from jaxot.costs.pairs import is_repeat
+from jaxot.costs.types import Edges, Points, float_type
+from jaxot.status import Fault, Faults, Status, is_traced
+
+Cost = Any
+"""An (n, m) array, `Points` or `Edges`."""
+
+NEVER = 1e30
+"""Transport treats costs from here up as forbidden."""
+
+STORED_ENTRIES = 2**24
+"""The costs of `Points` are stored up to this many pairs, and blockwise beyond."""
+
+_TOTALS_SLACK = 1e-5
+
+
+def as_array(value: Any, dtype: Any) -> Any:
+    """Cast on the host where the value lives there, so that wide integers do not wrap."""
+    if isinstance(value, jax.Array):
+        return value.astype(dtype)
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        return np.asarray(value).astype(dtype, copy=False)
+
+
+def as_vector(name: str, value: Any, size: int, dtype: Any) -> Any:
+    """An optional vector with one entry for each of `size` rows or columns."""
+    if value is None:
+        return None
+    vector = as_array(value, dtype)
+    if vector.shape != (size,):
+        raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
+    return vector
+
+
+def as_scalar(name: str, value: Any, dtype: Any) -> Any:
+    """An optional number, which may be traced."""
+    if value is None:
+        return None
+    scalar = as_array(value, dtype)
+    if scalar.shape != ():
+        raise ValueError(f"{name} must be a scalar, not of shape {scalar.shape}")
+    return scalar
+
+
+def as_count(name: str, value: Any, least: int = 0) -> Any:
+    """An optional whole number, which may be traced."""
+    if value is None or isinstance(value, jax.Array):
+        return as_scalar(name, value, np.int32)
+    if not isinstance(value, numbers.Real) or not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return min(int(float(value)), 2**31 - 1)
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    """Refuse an option that is not one of its listed values."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def as_cost(cost: Cost, weights: Any = None) -> Cost:
+    """Check a cost's shapes and give it the working float type. This runs outside jit.
+
+    `weights` of the rows, if given, tell which points are padding.
+    """
+    if isinstance(cost, Points):
+        return _as_points(cost, weights)
+    if isinstance(cost, Edges):
+        return _as_edges(cost)
+    if hasattr(cost, "todense"):
+        raise ValueError("give a sparse cost as jaxot.Edges(rows, cols, values, shape)")
+    cost = _as_numbers(cost)
+    if cost.ndim != 2:
+        raise ValueError(f"a cost array must be (n, m), not {cost.shape}; use jax.vmap for batches")
+    return as_array(cost, float_type(cost))
+
+
+def _as_numbers(value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.dtype.kind in "OSUMm":
+        raise ValueError(f"expected an array of numbers, not of {array.dtype}")
+    return array
+
+
+def _as_points(points: Points, weights: Any) -> Points:
+    x, y = (_as_numbers(cloud) for cloud in (points.x, points.y))
+    x, y = (cloud[:, None] if cloud.ndim == 1 else cloud for cloud in (x, y))
+    builtin = is_builtin(points.metric)
+    if x.ndim != 2 or y.ndim != 2 or not x.shape[1] or (builtin and x.shape[1] != y.shape[1]):
+        raise ValueError(
+            f"points must be (n, d) and (m, d), not {x.shape} and {y.shape}; "
+            "use jax.vmap for batches"
+        )
+    dtype = float_type(x, y)
+    on_host = isinstance(x, np.ndarray) and isinstance(y, np.ndarray) and not is_traced(weights)
+    if builtin and on_host and x.dtype.itemsize > dtype.itemsize:
+        real = np.isfinite(x).all(1)  # the cast to float32 would lose far-off coordinates
+        if np.shape(weights) == real.shape:
+            real &= np.asarray(weights) > 0
+        centre = np.median(x[real], axis=0) if real.any() else 0
+        x, y = x - centre, y - centre
+    return dataclasses.replace(points, x=as_array(x, dtype), y=as_array(y, dtype))
+
+
+def _as_edges(edges: Edges) -> Edges:
+    rows, cols, values = (_as_numbers(part) for part in (edges.rows, edges.cols, edges.values))
+    if values.ndim != 1 or not rows.shape == cols.shape == values.shape:
+        raise ValueError(
+            "rows, cols and values of Edges must be vectors of one length, "
+            f"not {rows.shape}, {cols.shape} and {values.shape}"
+        )
+    if not len(values):
+        rows, cols, values = np.array([-1]), np.array([-1]), np.zeros(1, values.dtype)
+    if rows.dtype.kind not in "iu" or cols.dtype.kind not in "iu":
+        raise ValueError(f"rows and cols of Edges must be integers, not {rows.dtype}, {cols.dtype}")
+    # Clipping keeps a wide index that is out of range from wrapping into it.
+    rows, cols = (
+        as_array(part.clip(-2, 2**31 - 1) if part.dtype == np.int64 else part, np.int32)
+        for part in (rows, cols)
+    )
+    return Edges(rows, cols, as_array(values, float_type(values)), edges.shape)
+
+
+def shape_and_type(cost: Cost) -> tuple[int, int, np.dtype]:
+    """The rows, columns and float type of a cost that went through `as_cost`."""
+    if isinstance(cost, Points):
+        return len(cost.x), len(cost.y), cost.x.dtype
+    return *cost.shape, (cost.values if isinstance(cost, Edges) else cost).dtype
+
+
+def resolve_weights(
+    a: Array | None, b: Array | None, shape: tuple[int, int], dtype: Any, balanced: bool = True
+) -> tuple[Array, Array, Faults]:
+    """Fill in uniform weights, check them, and reconcile totals that differ by rounding."""
+    n, m = shape
+    given = [weights for weights in (a, b) if weights is not None]
+    wrong = jnp.array([~jnp.all((w >= 0) & (w < jnp.inf)) for w in given], bool).any()
+    a, b = (None if w is None else jnp.where(w > 0, w, 0) for w in (a, b))
+    if a is None:
+        a = jnp.full(n, (1 if b is None else b.sum()) / n, dtype)
+    if b is None:
+        b = jnp.full(m, a.sum() / m, dtype)
+    total_a, total_b = a.sum(), b.sum()
+    differ = jnp.abs(total_a - total_b) > _TOTALS_SLACK * jnp.maximum(total_a, total_b)
+    faults = {
+        "weights must be finite and not negative": Fault(wrong),
+        "all the weights of one side are zero": Fault(~wrong & ((total_a == 0) | (total_b == 0))),
+        "the totals differ: {:.9g} for the rows and {:.9g} for the columns; rescale one side, "
+        "or pass rho for unbalanced transport": Fault(
+            differ & balanced,
+            lax.stop_gradient((total_a, total_b)),
+            jnp.int32(Status.MASS_MISMATCH),
+        ),
+    }
+    return a, b * (total_a / total_b) if balanced else b, faults
+
+
+def to_form(
+    cost: Cost, live_rows: Array, live_cols: Array, stored: int = STORED_ENTRIES
+) -> tuple[Form, Faults]:
+    """The form of a cost that went through `as_cost`, and its faults. This runs inside jit.
+
+    Lines that are not live are padding. Their costs are free of NaN, but otherwise arbitrary.
+    """
+    form: Form
+    if isinstance(cost, Points):
+        form, faults = _points_form(cost, live_rows, live_cols, stored)
+        if is_builtin(cost.metric):
+            return form, faults
+    elif isinstance(cost, Edges):
+        form, faults = _edges_form(cost, live_rows, live_cols)
+    else:
+        form, faults = Dense(jnp.where(live_rows[:, None] & live_cols, cost, jnp.inf)), {}
+    least = lax.stop_gradient(form).map(lambda c, *_: jnp.where(c == c, c, -jnp.inf)).min(1).min()
+    return form, faults | {"a cost is NaN or -inf": Fault(least == -jnp.inf)}
+
+
+def _points_form(
+    points: Points, live_rows: Array, live_cols: Array, stored: int
+) -> tuple[Form, Faults]:
+    x, y = (
+        jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
+        for cloud, live in ((points.x, live_rows), (points.y, live_cols))
+    )
+    size = jnp.maximum(jnp.abs(x).max(), jnp.abs(y).max())
+    finite = jnp.isfinite(x).all() & jnp.isfinite(y).all() & jnp.isfinite(4 * size**2)
+    if is_builtin(points.metric) and x.shape[1] > 8:
+        centre = lax.stop_gradient(x.mean(0))  # these distances come from a matrix product
+        x, y = x - centre, y - centre
+    form = Blockwise(x, y, points.metric, points.constants)
+    faults = {"a point is NaN, infinite or too large to square": Fault(~finite)}
+    return Dense(form.todense()) if len(x) * len(y) <= stored else form, faults
+
+
+def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Form, Faults]:
+    n, m = edges.shape
+    listed = edges.rows != -1
+    inside = (edges.rows >= 0) & (edges.rows < n) & (edges.cols >= 0) & (edges.cols < m)
+    rows, cols = jnp.where(inside, edges.rows, 0), jnp.where(inside, edges.cols, 0)
+    live = inside & live_rows[rows] & live_cols[cols]
+    repeat = is_repeat(rows, cols, live)
+
+    def naming_first(found: Array) -> Fault:
+        first = lax.argmax(found, 0, jnp.int32)
+        return Fault(found.any(), (edges.rows[first], edges.cols[first]))
+
+    faults = {
+        "the edge ({}, {}) lies outside the shape": naming_first(listed & ~inside),
+        "the edge ({}, {}) is listed twice": naming_first(repeat),
+    }
+    return Sparse(rows, cols, jnp.where(live, edges.values, jnp.inf), edges.shape), faults

@@ -1,0 +1,99 @@
+"""The public ways to state a cost without writing out its matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxot.costs.metrics import Metric, TracedMetric, is_builtin, sqeuclidean, trace_metric
+from jaxot.status import per_member, pytree, static
+
+MAX_DENSE_ENTRIES = 2**28
+
+
+def float_type(*arrays: Any) -> np.dtype:
+    """The type in which to work on these arrays: integers and half precision are promoted."""
+    dtype = jnp.result_type(*(a if hasattr(a, "dtype") else np.asarray(a) for a in arrays))
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        raise ValueError("complex values are not supported")
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return jnp.result_type(float)
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+
+
+def require_dense_size(shape: tuple[int, ...]) -> None:
+    """Refuse to write out a matrix that would exhaust the memory."""
+    if shape[-2] * shape[-1] > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"a dense {shape[-2]} x {shape[-1]} array is past the limit of {MAX_DENSE_ENTRIES} "
+            "entries; use apply(), or edges() of a sparse result"
+        )
+
+
+@pytree
+class Points:
+    """The cost `metric(x[i], y[j])` between two clouds, never stored whole when large.
+
+    Args:
+        x: (n, d) points, or (n,) on a line.
+        y: (m, d) points, or (m,).
+        metric: `sqeuclidean`, `euclidean`, or any JAX function of two points that returns a
+            scalar. Arrays that it closes over become the leaves `constants`, and get gradients.
+    """
+
+    x: Any
+    y: Any
+    metric: Metric = static(default=sqeuclidean)
+    constants: tuple[Array, ...] = ()
+
+    def __post_init__(self) -> None:
+        if is_builtin(self.metric) or isinstance(self.metric, TracedMetric):
+            return
+        if not callable(self.metric):
+            raise ValueError(f"metric must be a function of two points, not {self.metric!r}")
+        dtype = float_type(self.x, self.y)
+        x, y = (
+            jax.ShapeDtypeStruct(np.shape(cloud)[1:][-1:] or (1,), dtype)
+            for cloud in (self.x, self.y)
+        )
+        metric, constants = trace_metric(self.metric, x, y)
+        object.__setattr__(self, "metric", metric)
+        object.__setattr__(self, "constants", constants)
+
+
+@pytree
+class Edges:
+    """A sparse matrix as listed pairs. As a cost, it forbids every other pair.
+
+    Args:
+        rows: (e,) row of each pair; -1 marks padding.
+        cols: (e,) column of each pair. No pair may be listed twice.
+        values: (e,) value of each pair. A stored 0 is a pair like any other.
+        shape: (n, m).
+
+    >>> Edges([0, 1], [1, 0], [2.0, 3.0], (2, 2)).todense().tolist()
+    [[0.0, 2.0], [3.0, 0.0]]
+    """
+
+    rows: Any
+    cols: Any
+    values: Any
+    shape: tuple[int, int] = static()
+
+    def __post_init__(self) -> None:
+        if len(self.shape) != 2 or min(self.shape) < 0:
+            raise ValueError(f"the shape of Edges must be (n, m), not {self.shape}")
+        object.__setattr__(self, "shape", (int(self.shape[0]), int(self.shape[1])))
+
+    def todense(self, fill: float = 0.0) -> Array:
+        """The (n, m) array, with `fill` where no pair is listed."""
+        require_dense_size(self.shape)
+
+        def scatter(rows: Array, cols: Array, values: Array) -> Array:
+            empty = jnp.full(self.shape, fill, float_type(values))
+            return empty.at[rows, cols].set(values, mode="drop", wrap_negative_indices=False)
+
+        arrays = [jnp.asarray(array) for array in (self.rows, self.cols, self.values)]
+        return per_member(scatter, arrays[2].ndim - 1, *arrays)
