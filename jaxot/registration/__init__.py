@@ -1,0 +1,15 @@
+"""Point-set registration: transforms, their closed-form fits, and the search for a pose."""
+
+from jaxot.registration.procrustes import procrustes
+from jaxot.registration.rotation import nearest_rotation
+from jaxot.registration.transforms import Affine, Rigid, Similarity, ThinPlateSpline, Transform
+
+__all__ = [
+    "Affine",
+    "Rigid",
+    "Similarity",
+    "ThinPlateSpline",
+    "Transform",
+    "nearest_rotation",
+    "procrustes",
+]

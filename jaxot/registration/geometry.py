@@ -1,0 +1,111 @@
+"""Small tools for weighted clouds, in which a zero weight is padding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Cloud(NamedTuple):
+    """Points (n, d) and their weights (n,), which sum to 1. Padding sits at the origin."""
+
+    points: Array
+    weights: Array
+
+    @property
+    def live(self) -> Array:
+        """Which points are not padding."""
+        return self.weights > 0
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean of one value, or one row, a point."""
+        return matmul(self.weights, values)
+
+    def covariance(self) -> Array:
+        """The (d, d) second moments about the mean."""
+        centred = self.points - self.mean(self.points)
+        return matmul(centred.T * self.weights, centred)
+
+    def take(self, index: Array, keep: Array) -> "Cloud":
+        """The points at `index`, as padding where not `keep`."""
+        weights = jnp.where(keep, self.weights[index], 0)
+        return Cloud(jnp.where(keep[:, None], self.points[index], 0), ratio(weights, weights.sum()))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A matrix product at full precision on every device."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, but 0, with derivative 0, where `bottom` is not positive."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
+
+
+def root(value: Array) -> Array:
+    """The square root, but 0, with derivative 0, where the value is not positive."""
+    positive = value > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Inner products along the last axis. XLA runs few coordinates far faster unrolled."""
+    if left.shape[-1] > 8:
+        return jnp.sum(left * right, -1)
+    terms = [left[..., k] * right[..., k] for k in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def squared_distances(x: Array, y: Array) -> Array:
+    """All (n, m) squared distances, exactly 0 between equal points."""
+    if x.shape[-1] > 8:
+        return jnp.sum((x[:, None] - y) ** 2, -1)
+    terms = [(x[:, k, None] - y[:, k]) ** 2 for k in range(x.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def first_max(values: Array) -> Array:
+    """`argmax` along the last axis, by two reductions that XLA vectorises."""
+    size = values.shape[-1]
+    at_max = values == values.max(-1, keepdims=True)
+    return jnp.where(at_max, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
+
+
+def centred(cloud: Cloud) -> tuple[Cloud, Array]:
+    """The cloud about its mean, and that mean. Copies of one point become exact zeros."""
+    anchor = lax.stop_gradient(cloud.points[first_max(cloud.weights)])
+    points = jnp.where(cloud.live[:, None], cloud.points - anchor, 0)
+    mean = cloud.mean(points)
+    return Cloud(jnp.where(cloud.live[:, None], points - mean, 0), cloud.weights), anchor + mean
+
+
+def thin(cloud: Cloud, size: int) -> Cloud:
+    """At most `size` live points, spread evenly over the cloud's order, whatever its padding."""
+    if len(cloud.points) <= size:
+        return cloud
+    rank = jnp.cumsum(cloud.live, dtype=jnp.int32)
+    slot = jnp.arange(size + 1, dtype=jnp.int32)
+    count = jnp.maximum(rank[-1], size)
+    edges = slot * (count // size) + slot * (count % size) // size
+    # One point from each stretch, at a scrambled place: a fixed stride would alias with a grid.
+    wanted = edges[:-1] + (slot[:-1] ** 2 % 8191 * 5063 % 8191) % jnp.diff(edges)
+    index = jnp.searchsorted(rank, wanted, side="right")
+    return cloud.take(index, wanted < rank[-1])
+
+
+def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:
+    """Indices of points, each the farthest from those before, and those squared distances.
+
+    The distance is not positive once the distinct live points have run out.
+    """
+    columns = lax.stop_gradient(cloud.points).T
+
+    def pick(gaps: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = first_max(gaps)
+        distances = jnp.sum((columns - columns[:, index, None]) ** 2, 0)
+        return jnp.minimum(gaps, distances), (index, gaps[index])
+
+    reach = jnp.sum(columns**2, 0)
+    gaps = jnp.where(cloud.live, reach + 4 * reach.max() + 1, -1)
+    return lax.scan(pick, gaps, length=min(size, len(gaps)))[1]

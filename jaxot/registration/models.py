@@ -1,0 +1,216 @@
+"""The four families of transforms, each linear in its features.
+
+Inside the solvers a pose is one (p, d) array, and `features(points) @ pose` are the moved points.
+Its rows are the transposed matrix, the translation and, for a spline, its coefficients. Both
+clouds are centred and scaled to about unit radius, so that no constant depends on their units.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxot.registration.geometry import (
+    Cloud,
+    centred,
+    dot,
+    farthest_points,
+    matmul,
+    ratio,
+    root,
+)
+from jaxot.registration.rotation import nearest_rotation, small_rotation
+from jaxot.registration.transforms import (
+    Affine,
+    Rigid,
+    Similarity,
+    ThinPlateSpline,
+    Transform,
+    spline_kernel,
+)
+from jaxot.status import pytree, static
+
+MODELS = ("rigid", "similarity", "affine", "tps")
+
+
+@pytree
+class Spline:
+    """Control points, and what makes their kernels a warp with no affine part."""
+
+    controls: Array
+    projector: Array  # onto coefficients that are orthogonal to affine functions
+    bending: Array  # the bending energy is |bending @ coefficients|^2
+
+    @staticmethod
+    def on(cloud: Cloud, size: int) -> "Spline":
+        """A spline with at most `size` control points, spread over the cloud."""
+        index, gaps = farthest_points(cloud, size)
+        controls, live = cloud.points[index], gaps > 0
+        eye = jnp.eye(len(controls), dtype=controls.dtype)
+        eps = jnp.finfo(controls.dtype).eps
+        linear = _with_ones(controls) * live[:, None]
+        ridge = eps**0.75 * jnp.eye(linear.shape[1], dtype=controls.dtype)
+        basis = jnp.linalg.qr(jnp.concatenate([linear, ridge]))[0][: len(controls)]
+        projector = eye * live - matmul(basis, basis.T)
+        energy = matmul(projector, matmul(spline_kernel(controls, controls), projector))
+        jitter = 4 * eps * (1 + lax.stop_gradient(jnp.linalg.norm(energy)))
+        bending = jnp.linalg.cholesky(energy + eye - projector + jitter * eye).T
+        return Spline(controls, projector, bending)
+
+
+@pytree
+class Model:
+    """A family of transforms and its penalty `prior |matrix - rest I|^2 + smoothing * bending`."""
+
+    kind: str = static()
+    prior: Array
+    rest: Array
+    smoothing: Array
+    spline: Spline | None = None
+
+    def features(self, points: Array) -> Array:
+        """The (n, p) array that a pose multiplies."""
+        if self.spline is None:
+            return _with_ones(points)
+        warps = matmul(spline_kernel(points, self.spline.controls), self.spline.projector)
+        return jnp.concatenate([_with_ones(points), warps], 1)
+
+    def move(self, pose: Array, points: Array) -> Array:
+        """The points under a pose."""
+        return matmul(self.features(points), pose)
+
+    def simplified(self, kind: str) -> "Model":
+        """The family `kind`, if it is smaller than this one."""
+        if MODELS.index(kind) >= MODELS.index(self.kind):
+            return self
+        return dataclasses.replace(self, kind=kind, spline=None)
+
+    def extend(self, pose: Array) -> Array:
+        """A pose of a smaller family, as one of this family."""
+        if self.spline is None:
+            return pose
+        return jnp.concatenate([pose, jnp.zeros_like(self.spline.controls)])
+
+    def project(self, pose: Array) -> Array:
+        """The nearest pose of this family."""
+        if self.kind not in ("rigid", "similarity"):
+            return pose
+        matrix = nearest_rotation(pose[:-1])
+        if self.kind == "similarity":
+            matrix *= jnp.sum(matrix * pose[:-1]) / len(matrix)
+        return pose.at[:-1].set(matrix)
+
+    def origin(self, pose: Array) -> Array:
+        """The coordinates of no `step`: a zero for each degree of freedom."""
+        d = pose.shape[1]
+        rigid = d * (d + 1) // 2
+        size = {"rigid": rigid, "similarity": rigid + 1}.get(self.kind, pose.size)
+        return jnp.zeros(size, pose.dtype)
+
+    def step(self, pose: Array, change: Array) -> Array:
+        """The pose at coordinates `change` about `pose`. It never leaves the family."""
+        if self.kind not in ("rigid", "similarity"):
+            return pose + change.reshape(pose.shape)
+        d = pose.shape[1]
+        matrix = matmul(pose[:d], small_rotation(change[d : d * (d + 1) // 2], d).T)
+        if self.kind == "similarity":
+            matrix *= jnp.exp(change[-1])
+        return jnp.concatenate([matrix, pose[d:] + change[:d]])
+
+    def penalty_rows(self, pose: Array) -> tuple[Array, Array]:
+        """`rows` and `values` such that the penalty is `|rows @ pose - values|^2`."""
+        p, d = pose.shape
+        rows = root(self.prior) * jnp.eye(d, p, dtype=pose.dtype)
+        values = self.rest * rows[:, :d]
+        if self.spline is None:
+            return rows, values
+        bending = jnp.pad(root(self.smoothing) * self.spline.bending, ((0, 0), (d + 1, 0)))
+        return jnp.concatenate([rows, bending]), jnp.pad(values, ((0, len(bending)), (0, 0)))
+
+    def fit(self, features: Array, mass: Array, targets: Array) -> Array:
+        """The pose of least `sum(mass |features @ pose - targets|^2)` plus penalty, in closed form.
+
+        The mass sums to 1. What the data leaves free stays nearest to the identity.
+        """
+        p, d = features.shape[1], targets.shape[1]
+        identity = jnp.eye(p, d, dtype=targets.dtype)
+        if self.kind in ("affine", "tps"):
+            rows, values = self.penalty_rows(identity)
+            ridge = jnp.finfo(targets.dtype).eps ** 0.45 * jnp.eye(p, dtype=targets.dtype)
+            weights = root(mass)[:, None]
+            design = jnp.concatenate([weights * features, rows, ridge])
+            q, r = jnp.linalg.qr(design)
+            misfit = jnp.concatenate([weights * targets, values]) - design[:-p, :d]
+            pose = solve_triangular(r, matmul(q[:-p].T, misfit))
+            # A second pass takes the ridge's bias out of all that the data determines.
+            pose += solve_triangular(r, matmul(q[:-p].T, misfit - matmul(design[:-p], pose)))
+            return identity + pose
+        source_mean, target_mean = matmul(mass, features[:, :d]), matmul(mass, targets)
+        source = features[:, :d] - source_mean
+        moments = matmul(source.T * mass, targets - target_mean)
+        moments += self.prior * self.rest * identity[:d]
+        matrix = nearest_rotation(moments)
+        if self.kind == "similarity":
+            spread = matmul(mass, dot(source, source)) + d * self.prior
+            matrix *= jnp.where(spread > 0, ratio(jnp.sum(matrix * moments), spread), 1)
+        return jnp.concatenate([matrix, (target_mean - matmul(source_mean, matrix))[None]])
+
+
+@pytree
+class Frames:
+    """The centres and units in which the solvers see the two clouds."""
+
+    source_centre: Array
+    target_centre: Array
+    source_unit: Array
+    target_unit: Array
+
+    def transform(self, model: Model, pose: Array) -> Transform:
+        """A pose as a transform in the user's coordinates."""
+        d = pose.shape[1]
+        matrix = pose[:d].T * (self.target_unit / self.source_unit)
+        translation = self.target_centre - matmul(matrix, self.source_centre)
+        translation += self.target_unit * pose[d]
+        family = {"rigid": Rigid, "similarity": Similarity}.get(model.kind, Affine)
+        linear = family(matrix, translation)
+        if model.spline is None:
+            return linear
+        controls = self.source_centre + self.source_unit * model.spline.controls
+        coefficients = self.target_unit * matmul(model.spline.projector, pose[d + 1 :])
+        return ThinPlateSpline(linear, controls, coefficients, self.source_unit)
+
+
+def normalise(
+    source: Cloud,
+    target: Cloud,
+    offsets: Array,
+    kind: str,
+    prior: Array,
+    smoothing: Array,
+    controls: int,
+) -> tuple[Cloud, Cloud, Model, Frames]:
+    """Centre and scale both clouds, and state the model in those frames."""
+    (source, source_centre), (target, target_centre) = centred(source), centred(target)
+    radii = jnp.stack([_radius(source), _radius(target)])
+    pooled = jnp.where(radii.max() > 0, radii.sum() / 2, 1)
+    source_unit, target_unit = jnp.where((kind != "rigid") & (radii.min() > 0), radii, pooled)
+    source = source._replace(points=source.points / source_unit)
+    target = target._replace(points=target.points / target_unit)
+    spline = Spline.on(source, controls) if kind == "tps" else None
+    model = Model(
+        kind, prior / source_unit / source_unit, source_unit / target_unit, smoothing, spline
+    )
+    centres = source_centre + offsets[0], target_centre + offsets[1]
+    return source, target, model, Frames(*centres, source_unit, target_unit)
+
+
+def _radius(cloud: Cloud) -> Array:
+    """The root mean square distance from the origin, without overflow or underflow."""
+    extent = lax.stop_gradient(jnp.abs(cloud.points).max())
+    points = ratio(cloud.points, extent)
+    return extent * root(cloud.mean(dot(points, points)))
+
+
+def _with_ones(points: Array) -> Array:
+    return jnp.concatenate([points, jnp.ones_like(points[:, :1])], 1)

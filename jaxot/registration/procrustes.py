@@ -1,0 +1,91 @@
+"""The best transform between points whose correspondence is known."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxot.registration.geometry import matmul, ratio
+from jaxot.registration.inputs import as_clouds, as_count, as_numbers, choose, clean, not_negative
+from jaxot.registration.models import MODELS, normalise
+from jaxot.registration.transforms import Transform
+from jaxot.status import Faults, any_fault, is_traced, poison
+
+
+def procrustes(
+    source: ArrayLike,
+    target: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    model: str = "rigid",
+    prior: ArrayLike = 0.0,
+    smoothing: ArrayLike = 0.0,
+    control_points: int = 128,
+) -> Transform:
+    """The transform of least weighted mean squared distance from moved `source` to `target`.
+
+    It is closed-form and differentiable to any order, on symmetric shapes too. What the points
+    leave free, such as the turn about a line, stays nearest to the identity. Wrong values raise
+    `ValueError`, or give NaN inside a JAX transformation.
+
+    Args:
+        source: (n, d) points.
+        target: (n, d) points paired by row, or (m, d) with a plan.
+        weights: (n,) for paired rows, or an (n, m) plan. Only their ratios count; 0 is padding.
+        model: `"rigid"`, `"similarity"`, `"affine"` or `"tps"`.
+        prior: adds `prior * |matrix - I|^2` to the mean squared distance.
+        smoothing: weight of a spline's bending energy, for clouds of unit radius. 0 interpolates.
+        control_points: the most control points that a spline may have.
+
+    >>> source = jnp.array([[0.0, 0.0], [2.0, 0.0], [0.0, 1.0]])
+    >>> target = jnp.array([[5.0, 5.0], [5.0, 7.0], [4.0, 5.0]])
+    >>> procrustes(source, target)(jnp.array([1.0, 1.0])).round(6).tolist()
+    [4.0, 6.0]
+    """
+    choose("model", model, MODELS)
+    x, y, offsets = as_clouds(source, target)
+    n, m = len(x), len(y)
+    if weights is None and n != m:
+        raise ValueError(
+            f"source has {n} points and target {m}: pair them by row, pass an (n, m) plan as "
+            "weights, or use register to find the pairs"
+        )
+    shapes = [(n,), (n, m)] if n == m else [(n, m)]
+    weights = None if weights is None else as_numbers("weights", weights, x, *shapes)
+    prior, smoothing = as_numbers("prior", prior, x, ()), as_numbers("smoothing", smoothing, x, ())
+    controls = as_count("control_points", control_points)
+    transform, faults = _procrustes(x, y, offsets, weights, prior, smoothing, model, controls)
+    if not is_traced((transform, faults)):
+        for message, fault in faults.items():
+            if fault.found:
+                raise ValueError(message.format(*fault.numbers))
+    return transform
+
+
+@partial(jax.jit, static_argnames=("kind", "controls"))
+def _procrustes(
+    x: Array,
+    y: Array,
+    offsets: Array,
+    weights: Array | None,
+    prior: Array,
+    smoothing: Array,
+    kind: str,
+    controls: int,
+) -> tuple[Transform, Faults]:
+    weights = jnp.ones_like(x[:, 0]) if weights is None else weights
+    paired = weights.ndim == 1
+    source, source_faults = clean("source", x, weights if paired else weights.sum(1))
+    target, target_faults = clean("target", y, weights if paired else weights.sum(0))
+    faults = not_negative("weights", weights) | source_faults | target_faults
+    faults |= not_negative("prior", prior) | not_negative("smoothing", smoothing)
+    source, target, model, frames = normalise(
+        source, target, offsets, kind, prior, smoothing, controls
+    )
+    partners = target.points
+    if not paired:
+        partners = ratio(matmul(weights, partners), weights.sum(1, keepdims=True))
+    pose = model.fit(model.features(source.points), source.weights, partners)
+    return poison(frames.transform(model, pose), any_fault(faults)), faults
