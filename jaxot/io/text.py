@@ -1,0 +1,176 @@
+"""From bytes to numbered lines, and from their cells to numbers."""
+
+import codecs
+import contextlib
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_MISSING = re.compile(
+    rf"|n/?a|null|none|[+-]?nan(?:\(\w*\))?|[+-]?1\.#(?:QNAN|IND)0*|{SHEET_ERROR}", re.I
+)
+_GROUP_MARKS = "'\u2019\xa0\u202f\u2009"
+
+
+def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{group}{_GROUP_MARKS}]\d{{3}})+)"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(rf"[+-]?(?:{digits}(?:[ed][+-]?\d+)?|inf(?:inity)?|nan)", re.I)
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    ".": str.maketrans("dD", "ee", "," + _GROUP_MARKS),
+    ",": str.maketrans("dD,", "ee.", "." + _GROUP_MARKS),
+}
+
+
+class Line(NamedTuple):
+    """A line of a file and its place, counted from 1."""
+
+    number: int
+    text: str
+
+
+def decode(content: bytes) -> str:
+    """Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain line ends and minuses."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    else:
+        encoding = "utf-8"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("this is not text, nor a binary format that jaxot reads")
+    text = text.replace("\ufeff", "").replace("\u2212", "-").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def numbered(text: str, comment: str | None = None, first: int = 1) -> list[Line]:
+    """The lines that are not blank, once anything from `comment` on is removed."""
+    lines = text.split("\n")
+    if comment and comment in text:
+        lines = [line.partition(comment)[0] for line in lines]
+    return [Line(number, line) for number, line in enumerate(lines, first) if line.strip()]
+
+
+def split(text: str, delimiter: str | None = None) -> list[str]:
+    """The cells of a line, without quotes and padding. No delimiter means blanks."""
+    if '"' in text:
+        text = text if delimiter else text.strip().replace("\t", " ")
+        with contextlib.suppress(csv.Error):
+            cells = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
+            return [cell.strip() for cell in cells]
+    if delimiter is None and not text.isascii() and " " in text.strip():
+        # Beside ordinary spaces, a no-break space groups thousands.
+        return [cell.strip() for cell in re.split(r"[ \t]+", text.strip()) if cell.strip()]
+    return [cell.strip() for cell in text.split(delimiter)]
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_damaged_number(cell: str) -> bool:
+    """Whether the cell is a number with a unit, a currency or brackets, rather than a label."""
+    return not is_number(cell) and bool(re.fullmatch(r"\W*\d[\d.,\s]*[^\W\d]{0,2}\W*", cell[:60]))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is one of the ways of writing "no value"."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_count(cell: str) -> bool:
+    """Whether the cell is a plain whole number of a size that could count something."""
+    return bool(re.fullmatch(r"\d{1,18}", cell.strip()))
+
+
+def count(cell: str, what: str) -> int:
+    """A count from a header."""
+    if not is_count(cell):
+        raise ValueError(f"{what} is {quote(cell)}, which is not a count")
+    return int(cell)
+
+
+def quote(text: str) -> str:
+    """A piece of a file, short enough for a message."""
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def numbers(
+    lines: Sequence[Line],
+    columns: Sequence[int],
+    *,
+    width: int | None = None,
+    delimiter: str | None = None,
+    missing: bool = True,
+) -> np.ndarray:
+    """The chosen columns of the lines, as float64.
+
+    Every line must have `width` cells, if that is given. With `missing`, absent values are NaN.
+    """
+    if not lines:
+        return np.empty((0, len(columns)))
+    with contextlib.suppress(ValueError):  # Most files are plain, and this is ten times faster.
+        table = np.loadtxt(
+            [line.text for line in lines], delimiter=delimiter, comments=None, ndmin=2
+        )
+        if table.shape[1] > max(columns) and width in (None, table.shape[1]):
+            return table[:, list(columns)]
+
+    cells, needed = [], width or max(columns) + 1
+    for line in lines:
+        row = split(line.text, delimiter)
+        if len(row) < needed or (width and len(row) > width):
+            raise ValueError(f"line {line.number} has {len(row)} values, not {needed}")
+        cells += [row[column] for column in columns]
+    places = [line.number for line in lines for _ in columns]
+    return parse(cells, places, delimiter, missing).reshape(len(lines), len(columns))
+
+
+def parse(
+    cells: Sequence[str], places: Sequence[int], delimiter: str | None, missing: bool
+) -> np.ndarray:
+    """Cells as float64, all with one decimal mark. `places` are their line numbers."""
+    if not any("_" in cell for cell in cells):  # Python alone reads 1_2 as twelve.
+        with contextlib.suppress(ValueError):
+            return np.array([float(cell) for cell in cells])
+    mark = _decimal_mark(cells, places, delimiter)
+    values = np.full(len(cells), np.nan)
+    for index, (cell, place) in enumerate(zip(cells, places, strict=True)):
+        if _NUMBER[mark].fullmatch(cell):
+            values[index] = float(cell.translate(_TO_PYTHON[mark]))
+        elif is_number(cell):
+            raise ValueError(f"line {place}: {quote(cell)} mixes decimal points and commas")
+        elif not (missing and is_missing(cell)):
+            raise ValueError(
+                f"line {place}: {quote(cell) if cell else 'an empty cell'} is not a number"
+            )
+    return values
+
+
+def _decimal_mark(cells: Sequence[str], places: Sequence[int], delimiter: str | None) -> str:
+    """The mark that the cells prove. Only a number like 1,234 can be read in two ways."""
+    comma = next((i for i, cell in enumerate(cells) if "," in cell and is_number(cell)), None)
+    if comma is None:
+        return "."
+    for cell in cells:
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
+        if len(marks) == 1:
+            return marks[0]
+    if delimiter == ";" and not any("." in cell for cell in cells):
+        return ","  # Spreadsheets write semicolons where the comma is the decimal mark.
+    raise ValueError(
+        f"line {places[comma]}: {quote(cells[comma])} is ambiguous, as its comma may mark "
+        "decimals or thousands; write the numbers with a decimal point and no grouping"
+    )
