@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
-from jaxot.costs.metrics import is_builtin
+from jaxot.costs.metrics import UNROLLED_DIMENSIONS, is_builtin, sqeuclidean
 from jaxot.costs.pairs import is_repeat
 from jaxot.costs.types import Edges, Points, float_type
 from jaxot.status import Fault, Faults, Status, is_traced
@@ -173,43 +173,55 @@ def resolve_weights(
 
 
 def to_form(
-    cost: Cost, live_rows: Array, live_cols: Array, stored: int = STORED_ENTRIES
+    cost: Cost, live_rows: Array, live_cols: Array, never: float = NEVER
 ) -> tuple[Form, Faults]:
     """The form of a cost that went through `as_cost`, and its faults. This runs inside jit.
 
-    Lines that are not live are padding. Their costs are free of NaN, but otherwise arbitrary.
+    Lines that are not live are padding: their costs are free of NaN, but otherwise arbitrary.
+    Listed costs from `never` up become +inf.
     """
     form: Form
     if isinstance(cost, Points):
-        form, faults = _points_form(cost, live_rows, live_cols, stored)
+        form, faults = _points_form(cost, live_rows, live_cols)
         if is_builtin(cost.metric):
             return form, faults
-    elif isinstance(cost, Edges):
-        form, faults = _edges_form(cost, live_rows, live_cols)
     else:
-        form, faults = Dense(jnp.where(live_rows[:, None] & live_cols, cost, jnp.inf)), {}
+        form, faults = (
+            _edges_form(cost, live_rows, live_cols)
+            if isinstance(cost, Edges)
+            else (Dense(cost), {})
+        )
+        form = form.map(
+            lambda c, row, col: jnp.where(row & col & ~(c >= never), c, jnp.inf),
+            live_rows,
+            live_cols,
+        )
     least = lax.stop_gradient(form).map(lambda c, *_: jnp.where(c == c, c, -jnp.inf)).min(1).min()
     return form, faults | {"a cost is NaN or -inf": Fault(least == -jnp.inf)}
 
 
-def _points_form(
-    points: Points, live_rows: Array, live_cols: Array, stored: int
-) -> tuple[Form, Faults]:
+def stored(cost: Form, entries: int = STORED_ENTRIES) -> Form:
+    """Write out blockwise costs where they are few enough."""
+    small = isinstance(cost, Blockwise) and cost.shape[0] * cost.shape[1] <= entries
+    return Dense(cost.todense()) if small else cost
+
+
+def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Blockwise, Faults]:
     x, y = (
         jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
         for cloud, live in ((points.x, live_rows), (points.y, live_cols))
     )
     size = jnp.maximum(jnp.abs(x).max(), jnp.abs(y).max())
     finite = jnp.isfinite(x).all() & jnp.isfinite(y).all() & jnp.isfinite(4 * size**2)
-    if is_builtin(points.metric) and x.shape[1] > 8:
+    wrong = ~finite & live_rows.any() & live_cols.any()
+    if points.metric is sqeuclidean and x.shape[1] > UNROLLED_DIMENSIONS:
         centre = lax.stop_gradient(x.mean(0))  # these distances come from a matrix product
         x, y = x - centre, y - centre
-    form = Blockwise(x, y, points.metric, points.constants)
-    faults = {"a point is NaN, infinite or too large to square": Fault(~finite)}
-    return Dense(form.todense()) if len(x) * len(y) <= stored else form, faults
+    faults = {"a point is NaN, infinite or too large to square": Fault(wrong)}
+    return Blockwise(x, y, points.metric, points.constants), faults
 
 
-def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Form, Faults]:
+def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Sparse, Faults]:
     n, m = edges.shape
     listed = edges.rows != -1
     inside = (edges.rows >= 0) & (edges.rows < n) & (edges.cols >= 0) & (edges.cols < m)
@@ -226,3 +238,8 @@ def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Form,
         "the edge ({}, {}) is listed twice": naming_first(repeat),
     }
     return Sparse(rows, cols, jnp.where(live, edges.values, jnp.inf), edges.shape), faults
+
+
+def may_forbid(cost: Cost) -> bool:
+    """Whether some pairs can be forbidden, so that the problem can be infeasible."""
+    return not (isinstance(cost, Points) and is_builtin(cost.metric))

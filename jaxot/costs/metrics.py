@@ -11,7 +11,7 @@ from jax.extend import core
 
 Metric = Callable[..., Array]
 
-_UNROLLED_DIMENSIONS = 8
+UNROLLED_DIMENSIONS = 8
 
 
 def sqeuclidean(x: Array, y: Array) -> Array:
@@ -21,7 +21,7 @@ def sqeuclidean(x: Array, y: Array) -> Array:
     25.0
     """
     x, y = jnp.atleast_1d(x), jnp.atleast_1d(y)
-    if x.shape[-1] > _UNROLLED_DIMENSIONS:
+    if x.shape[-1] > UNROLLED_DIMENSIONS:
         return jnp.sum((x - y) ** 2, axis=-1)
     # XLA vectorises a sum of terms across pairs, but not a reduction over a short axis.
     squares = [(x[..., axis] - y[..., axis]) ** 2 for axis in range(x.shape[-1])]
@@ -41,9 +41,10 @@ def is_builtin(metric: Metric) -> bool:
 
 def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = ()) -> Array:
     """The (n, m) costs between the rows of `x` and of `y`."""
-    if metric is sqeuclidean and x.shape[1] > _UNROLLED_DIMENSIONS:
+    if metric is sqeuclidean and x.shape[1] > UNROLLED_DIMENSIONS:
         products = jnp.matmul(x, y.T, precision="highest")
-        return jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1) - 2 * products
+        squared = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1) - 2 * products
+        return squared - jax.lax.stop_gradient(jnp.minimum(squared, 0))
     if is_builtin(metric):
         return metric(x[:, None], y[None])
     return jax.vmap(lambda p: jax.vmap(lambda q: metric(p, q, *constants))(y))(x).astype(x.dtype)

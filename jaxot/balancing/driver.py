@@ -1,0 +1,286 @@
+"""The one Newton driver: steps on a kernel, and the central path of kernels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.balancing.feasibility import violates_hall
+from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
+from jaxot.balancing.marginals import Marginal, Relaxed
+from jaxot.balancing.tuned import tuned_step
+from jaxot.costs.forms import Dense
+from jaxot.status import Status, first_status
+
+Step = Callable[[Kernel, Scaled, Array], tuple[Scaled, Array]]
+"""A balancing method: from a point and the tolerance to the next point and the step size."""
+
+_MAX_DRIFT = 25.0
+_LOWEST_START = -25.0
+_PATIENCE = 8
+_NOISE = 200
+_POOR_START = 0.5
+_MAX_IDLE_STAGES = 200
+_ROUGH_ENTRIES = 2**17
+_ROUGH_TOL = 5e-7
+
+
+class History(NamedTuple):
+    """One entry a step, NaN where there is none. `gap` is that of `emd`, after each stage."""
+
+    error: Array
+    step_size: Array
+    gap: Array
+    epsilon: Array
+
+    @classmethod
+    def empty(cls, length: int | None, dtype: Any) -> "History | None":
+        return cls(*jnp.full((4, length), jnp.nan, dtype)) if length else None
+
+    def record(self, step: Array, **values: Array) -> "History":
+        def put(name: str) -> Array:
+            column = getattr(self, name)
+            return column.at[step].set(values[name].astype(column.dtype), mode="drop")
+
+        return self._replace(**{name: put(name) for name in values})
+
+
+class Progress(NamedTuple):
+    """Where balancing stands. `status` says why it last stopped."""
+
+    dual: Dual
+    error: Array
+    steps: Array
+    status: Array
+    history: History | None = None
+
+    @classmethod
+    def at(cls, problem: Problem, g: Array, history: int | None = None) -> "Progress":
+        """Before any step, from the column potential `g`."""
+        f = jnp.zeros_like(problem.rows.weights)
+        error = jnp.full((), jnp.inf, g.dtype)
+        status, log = jnp.int32(Status.MAX_STEPS), History.empty(history, g.dtype)
+        return cls(Dual(f, g, f, jnp.zeros_like(g)), error, jnp.int32(0), status, log)
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+
+class Path(NamedTuple):
+    """Epsilon falls from about `start` by `growth` a stage, and inner stages are solved to `tol`.
+
+    A `warm` path tries the last stage first, and climbs only as far as its start is poor.
+    """
+
+    start: Array
+    growth: Array | float = 3.0
+    tol: Array | float = 2e-2
+    warm: bool = False
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` on two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
+
+
+def rescale(
+    kernel: Kernel,
+    at: Scaled,
+    progress: Progress,
+    tol: Array,
+    max_steps: Array | int,
+    step: Step = tuned_step,
+) -> Progress:
+    """Take steps on one kernel until `tol`, `max_steps`, a stall, or scalings too far from 1."""
+    noise = _NOISE * jnp.finfo(kernel.dtype).eps
+
+    def height(at: Scaled) -> Array:
+        return at.s.max() + at.t.max()
+
+    # Entries that underflowed would matter again once the scalings have grown this much.
+    ceiling = height(at) + _MAX_DRIFT
+    State = tuple[Scaled, Progress, Array, Array]
+
+    def judged(at: Scaled, progress: Progress, least: Array, idle: Array) -> State:
+        error = kernel.error(at)
+        moved = at.row_sums.sum() / kernel.rows.weights.sum()  # below 1 where mass may vanish
+        idle = jnp.where((error > 0.7 * least) & (error < noise * moved), idle + 1, 0)
+        status = first_status(
+            {},
+            (height(at) > ceiling, Status.MAX_STEPS),
+            (error <= tol * jnp.clip(moved, noise, 1), Status.CONVERGED),
+            ((idle >= _PATIENCE) | ~jnp.isfinite(error), Status.PRECISION_LIMIT),
+            otherwise=Status.MAX_STEPS,
+        )
+        return at, progress._replace(error=error, status=status), jnp.minimum(error, least), idle
+
+    def advance(state: State) -> State:
+        at, progress, least, idle = state
+        moved = at.row_sums.sum() / kernel.rows.weights.sum()
+        at, size = step(kernel, at, tol * jnp.clip(moved, noise, 1))
+        history = progress.history and progress.history.record(
+            progress.steps,
+            error=kernel.error(at),
+            step_size=size,
+            epsilon=jnp.asarray(kernel.rows.epsilon),
+        )
+        return judged(at, progress._replace(steps=progress.steps + 1, history=history), least, idle)
+
+    def unfinished(state: State) -> Array:
+        at, progress = state[:2]
+        running = progress.status == Status.MAX_STEPS.value
+        return running & (progress.steps < max_steps) & (height(at) <= ceiling)
+
+    start = judged(at, progress, jnp.full_like(progress.error, jnp.inf), jnp.int32(0))
+    at, progress, *_ = lax.while_loop(unfinished, advance, start)
+    return progress._replace(dual=progress.dual._replace(s=at.s, t=at.t))
+
+
+def stage(
+    problem: Problem,
+    progress: Progress,
+    tol: Array | float,
+    max_steps: Array | int,
+    step: Step = tuned_step,
+    *,
+    dtype: Any = None,
+    give_up_above: Array | float = jnp.inf,
+) -> Progress:
+    """Absorb the column potential into a new kernel, and rescale that.
+
+    Any potential is a safe start. A stage may stop early, to be absorbed again: `follow` loops.
+    """
+    dual = problem.absorb(progress.dual.g, progress.dual.t)
+    kernel = problem.kernel(dual, dtype)
+    at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
+    max_steps = jnp.where(kernel.error(at) > give_up_above, 0, max_steps)
+    return rescale(kernel, at, progress._replace(dual=dual), jnp.asarray(tol), max_steps, step)
+
+
+def _lifted(cols: Marginal, t: Array) -> Array:
+    """Raise columns that lie so low that they would get no mass to rescale."""
+    return jnp.maximum(t, cols.respond(jnp.ones_like(t)) + _LOWEST_START)
+
+
+def follow(
+    problem: Problem,
+    progress: Progress,
+    tol: Array | float,
+    max_steps: Array | int,
+    path: Path | None = None,
+    step: Step = tuned_step,
+    *,
+    may_be_infeasible: bool = False,
+) -> Progress:
+    """Solve `problem` to `tol`, along the central path if one is given. It has no derivative.
+
+    With `may_be_infeasible`, stages that fail look for a proof that no plan exists.
+    """
+    problem, progress, tol = lax.stop_gradient((problem, progress, tol))
+    path = path or Path(problem.epsilon)
+    limits = jnp.asarray(max_steps, jnp.int32), may_be_infeasible
+    if not _starts_rough(problem, step):
+        return _follow(problem, progress, tol, path, step, None, *limits)
+    rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
+    rough = _follow(problem, progress, rough_tol, path, step, jnp.float32, *limits)
+    return _follow(problem, rough, tol, Path(problem.epsilon), step, None, *limits)
+
+
+def _starts_rough(problem: Problem, step: Step) -> bool:
+    """Whether float32 kernels save more on the way than a second loop takes to compile."""
+    cost = problem.cost
+    large = isinstance(cost, Dense) and cost.values.size >= _ROUGH_ENTRIES
+    return large and step is tuned_step and cost.dtype == jnp.float64
+
+
+class _Walk(NamedTuple):
+    progress: Progress
+    level: Array
+    """Stages left: epsilon is `growth ** level` times the problem's."""
+    settled: Array
+    """The column potential at the last stage that was solved."""
+    solved: Array
+    idle: Array
+    done: Array
+
+
+def _follow(
+    problem: Problem,
+    progress: Progress,
+    tol: Array | float,
+    path: Path,
+    step: Step,
+    dtype: Any,
+    max_steps: Array,
+    may_be_infeasible: bool,
+) -> Progress:
+    start, growth = lax.stop_gradient((path.start, path.growth))
+    levels = jnp.round(jnp.log(start / problem.epsilon) / jnp.log(growth))
+    top = jnp.nan_to_num(jnp.clip(levels, 0, 1000)).astype(problem.epsilon.dtype)
+
+    def advance(walk: _Walk) -> _Walk:
+        here = problem.at_epsilon(problem.epsilon * growth**walk.level)
+        last = walk.level == 0
+        may_climb = path.warm & (walk.solved == 0) & (walk.level < top)
+        before = walk.progress
+        after = stage(
+            here,
+            before,
+            jnp.where(last, tol, jnp.maximum(tol, path.tol)),
+            max_steps,
+            step,
+            dtype=dtype,
+            give_up_above=jnp.where(may_climb, _POOR_START, jnp.inf),
+        )
+        stopped = after.status != Status.MAX_STEPS.value
+        spent = after.steps >= max_steps
+        done = last & (stopped | spent)
+        if may_be_infeasible:
+            moved = (after.dual.g - before.dual.g) / here.epsilon + after.dual.t - before.dual.t
+            hopeless = lax.cond(
+                after.converged, lambda: False, lambda: violates_hall(here, moved, tol)
+            )
+            after = after._replace(
+                status=jnp.where(hopeless, Status.INFEASIBLE.value, after.status)
+            )
+            done |= hopeless
+
+        level = jnp.where(stopped, walk.level - 1, jnp.minimum(walk.level + 2 * may_climb, top))
+        level = jnp.where(spent, 0, level)
+        g = _level_masses(here, after.dual)
+        # Potentials are nearly linear in epsilon, so extrapolate from the last two stages.
+        ahead = jnp.where(stopped & (walk.solved > 0), g + (g - walk.settled) / growth, g)
+        restart = after.dual._replace(g=ahead, t=jnp.zeros_like(g))
+        keep = done | ((level == walk.level) & (not isinstance(problem.rows, Relaxed)))
+        return _Walk(
+            after._replace(dual=select(keep, after.dual, restart)),
+            level,
+            jnp.where(stopped, g, walk.settled),
+            walk.solved + stopped,
+            walk.idle + ((after.steps == before.steps) & (level >= walk.level)),
+            done,
+        )
+
+    level = jnp.zeros_like(top) if path.warm else top
+    walk = _Walk(progress, level, progress.dual.g, jnp.int32(0), jnp.int32(0), jnp.array(False))
+    return lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, walk).progress
+
+
+def _level_masses(problem: Problem, dual: Dual) -> Array:
+    """The column potential, shifted against the rows' by the best constant.
+
+    Relaxed marginals then demand equal mass, which damped steps are slow to achieve. Exact ones
+    are indifferent, and the shift keeps the potentials near 0, where rounding is least.
+    """
+    f, g = dual.potentials(problem.epsilon)
+    rows, cols = problem.rows, problem.cols
+    if isinstance(rows, Relaxed) and isinstance(cols, Relaxed):
+        row_mass = jax.nn.logsumexp(-f / rows.rho, b=rows.weights)
+        col_mass = jax.nn.logsumexp(-g / cols.rho, b=cols.weights)
+        return g + (col_mass - row_mass) / (1 / rows.rho + 1 / cols.rho)
+    if type(rows) is type(cols) is Marginal:
+        return g - jnp.sum(cols.weights * g) / cols.weights.sum()
+    return g

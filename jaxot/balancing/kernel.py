@@ -1,0 +1,145 @@
+"""Entropic problems, their dual points, and the stabilised kernels that solvers rescale."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.balancing.marginals import Marginal
+from jaxot.costs.forms import Form, Matrix, c_transform
+from jaxot.status import pytree
+
+_UNDERFLOW = 800
+
+
+class Dual(NamedTuple):
+    """The potentials `f + epsilon * s` and `g + epsilon * t`.
+
+    The absorbed part and the log-scalings stay apart: in float32 their sum loses the answer.
+    """
+
+    f: Array
+    g: Array
+    s: Array
+    t: Array
+
+    def potentials(self, epsilon: Array) -> tuple[Array, Array]:
+        return self.f + epsilon * self.s, self.g + epsilon * self.t
+
+
+class Scaled(NamedTuple):
+    """Log-scalings of a kernel, with the row and column sums that they give."""
+
+    s: Array
+    t: Array
+    row_sums: Array
+    col_sums: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """A matrix with entries up to 1 and its marginals: all that a balancing step sees."""
+
+    matrix: Matrix
+    rows: Marginal
+    cols: Marginal
+    dtype: Any
+
+    def dot(self, v: Array) -> Array:
+        return self.matrix.dot(v.astype(self.dtype)).astype(v.dtype)
+
+    def tdot(self, u: Array) -> Array:
+        return self.matrix.tdot(u.astype(self.dtype)).astype(u.dtype)
+
+    def scaled(self, s: Array, t: Array) -> Scaled:
+        u, v = self.rows.scaling(s), self.cols.scaling(t)
+        return Scaled(s, t, u * self.dot(v), v * self.tdot(u))
+
+    def fit_rows(self, t: Array) -> tuple[Array, Array]:
+        """The `s` that gives the rows their demand, and those sums."""
+        sums = self.dot(self.cols.scaling(t))
+        s = self.rows.respond(sums)
+        return s, self.rows.scaling(s) * sums
+
+    def with_fitted_rows(self, t: Array) -> Scaled:
+        s, row_sums = self.fit_rows(t)
+        return Scaled(s, t, row_sums, self.cols.scaling(t) * self.tdot(self.rows.scaling(s)))
+
+    def shortfall(self, at: Scaled) -> tuple[Array, Array]:
+        """The gradient of the dual objective in `s` and in `t`."""
+        return self.rows.demand(at.s) - at.row_sums, self.cols.demand(at.t) - at.col_sums
+
+    def error(self, at: Scaled) -> Array:
+        """The L1 error of both marginals over the mass."""
+        mass = self.rows.weights.sum()
+        return sum(jnp.abs(side).sum() for side in self.shortfall(at)) / mass
+
+
+@pytree
+class Problem:
+    """The plan `a b^T exp((f + g - cost) / epsilon)` is to meet `rows` and `cols`."""
+
+    cost: Form
+    rows: Marginal
+    cols: Marginal
+    epsilon: Array
+
+    @property
+    def T(self) -> "Problem":
+        return Problem(self.cost.T, self.cols, self.rows, self.epsilon)
+
+    def at_epsilon(self, epsilon: Array) -> "Problem":
+        return dataclasses.replace(self, epsilon=epsilon)
+
+    def absorb(self, g: Array, t: Array) -> Dual:
+        """Move the column potential `g + epsilon * t` into the kernel.
+
+        This is the paper's translation, by two c-transforms: every row and every column of the
+        kernel then has the largest entry 1. The result's `s` is 0 and still has to be fitted.
+        """
+        merged = jnp.where(self.cols.live, g + self.epsilon * t, -jnp.inf)
+        f = self.rows.cap(c_transform(self.cost, merged, axis=1))
+        base = self.cols.cap(c_transform(self.cost, jnp.where(self.rows.live, f, -jnp.inf), axis=0))
+        t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
+        return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
+
+    def _entry(self, cost: Array, f: Array, g: Array, dtype: Any) -> Array:
+        reduced = cost - f - g
+        near = reduced < _UNDERFLOW * self.epsilon  # also keeps +inf out of derivatives
+        exponent = (jnp.where(near, reduced, 0) * (-1 / self.epsilon)).astype(dtype)
+        return jnp.where(near, jnp.exp(exponent), 0)
+
+    def _absorbed(self, dual: Dual) -> tuple[Array, Array]:
+        return jnp.where(self.rows.live, dual.f, -jnp.inf), jnp.where(
+            self.cols.live, dual.g, -jnp.inf
+        )
+
+    def kernel(self, dual: Dual, dtype: Any = None) -> Kernel:
+        """`exp((f + g - cost) / epsilon)` at the absorbed potentials, optionally in a lower type."""
+        dtype = dtype or self.cost.dtype
+        matrix = self.cost.map(lambda c, f, g: self._entry(c, f, g, dtype), *self._absorbed(dual))
+        rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
+        return Kernel(matrix, rows, cols, dtype)
+
+    def plan(self, dual: Dual, times: Callable[[Array, Array], Array] | None = None) -> Matrix:
+        """The plan, or `times(mass, cost)` of each pair."""
+
+        def mass(cost: Array, row: tuple[Array, Array], col: tuple[Array, Array]) -> Array:
+            mass = self._entry(cost, row[0], col[0], cost.dtype) * row[1] * col[1]
+            return times(mass, cost) if times else mass
+
+        f, g = self._absorbed(dual)
+        return self.cost.map(mass, (f, self.rows.scaling(dual.s)), (g, self.cols.scaling(dual.t)))
+
+    def transport_cost(self, dual: Dual) -> Array:
+        """`<P, C>`."""
+        return self.plan(dual, lambda mass, cost: mass * jnp.where(mass == 0, 0, cost)).sum(1).sum()
+
+    def objective(self, dual: Dual) -> Array:
+        """The dual objective. At the optimum it is the regularised value."""
+        product = self.rows.weights.sum() * self.cols.weights.sum()
+        rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
+        payoffs = rows.payoff(dual.s) + cols.payoff(dual.t)
+        return payoffs + self.epsilon * (product - self.plan(dual).sum(1).sum())

@@ -1,0 +1,90 @@
+"""The one linear solve: conjugate gradients on the Schur complement of the dual Hessian."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxot.balancing.kernel import Kernel, Scaled
+
+
+def reciprocal(x: Array) -> Array:
+    """`1 / x` where x is safely positive, and 0 elsewhere."""
+    positive = x > jnp.finfo(x.dtype).tiny ** 0.75
+    return jnp.where(positive, 1 / jnp.where(positive, x, 1), 0)
+
+
+def conjugate_gradient(
+    operator: Callable[[Array], Array], diagonal: Array, rhs: Array, tol: Array | float, limit: int
+) -> Array:
+    """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side."""
+    scale = jnp.sqrt(reciprocal(diagonal))
+    rhs = scale * rhs
+    size = jnp.abs(rhs).max()
+    scaled = cg(
+        lambda x: scale * operator(scale * x), rhs * reciprocal(size), tol=tol, maxiter=limit
+    )
+    return scaled[0] * scale * size
+
+
+@dataclasses.dataclass(frozen=True)
+class Hessian:
+    """`[[diag(row_diagonal), P], [P^T, diag(col_diagonal)]]` with `P = diag(u) K diag(v)`."""
+
+    kernel: Kernel
+    u: Array
+    v: Array
+    row_diagonal: Array
+    col_diagonal: Array
+
+    @classmethod
+    def at(cls, kernel: Kernel, scaled: Scaled) -> "Hessian":
+        """Minus the Hessian of the dual objective in the log-scalings."""
+        rows, cols = kernel.rows, kernel.cols
+        return cls(
+            kernel,
+            rows.scaling(scaled.s),
+            cols.scaling(scaled.t),
+            scaled.row_sums + rows.curvature(scaled.s),
+            scaled.col_sums + cols.curvature(scaled.t),
+        )
+
+    def _plan_dot(self, t: Array) -> Array:
+        return self.u * self.kernel.dot(self.v * t)
+
+    def _plan_tdot(self, s: Array) -> Array:
+        return self.v * self.kernel.tdot(self.u * s)
+
+    def __call__(self, s: Array, t: Array) -> tuple[Array, Array]:
+        return (
+            self.row_diagonal * s + self._plan_dot(t),
+            self.col_diagonal * t + self._plan_tdot(s),
+        )
+
+    def solve_columns(self, rhs: Array, damping: Array, tol: Array | float, limit: int) -> Array:
+        """Solve the system that is left for `t` once `s` is eliminated, with `damping` added."""
+        inverse = reciprocal(self.row_diagonal)
+        dtype = self.kernel.dtype
+        root_weights = (self.u * jnp.sqrt(inverse)).astype(dtype)
+        squares = self.kernel.matrix.map(
+            lambda entry, u, v: (entry * u * v) ** 2, root_weights, self.v.astype(dtype)
+        )
+        # A column that has its rows to itself cancels to rounding error here.
+        noise = jnp.finfo(dtype).eps * self.col_diagonal
+        diagonal = jnp.maximum(self.col_diagonal - squares.sum(0), noise) + damping
+        damped = self.col_diagonal + damping
+
+        def schur(t: Array) -> Array:
+            return damped * t - self._plan_tdot(inverse * self._plan_dot(t))
+
+        return conjugate_gradient(schur, lax.stop_gradient(diagonal), rhs, tol, limit)
+
+    def solve(
+        self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int
+    ) -> tuple[Array, Array]:
+        """Solve for `(s, t)`, with `damping` added to the diagonal of the columns."""
+        inverse = reciprocal(self.row_diagonal)
+        t = self.solve_columns(rhs[1] - self._plan_tdot(inverse * rhs[0]), damping, tol, limit)
+        return inverse * (rhs[0] - self._plan_dot(t)), t

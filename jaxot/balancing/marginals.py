@@ -1,0 +1,123 @@
+"""What the rows, or the columns, of a plan are asked to sum to.
+
+A line with weight `a` and potential `base + epsilon * s` is scaled by `a * exp(s)`. Each kind of
+marginal states its part of the dual problem in that log-scaling `s`.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.status import pytree
+
+_VANISHED = 1e3
+
+
+@pytree
+class Marginal:
+    """Sums that equal the weights. A zero weight is padding."""
+
+    weights: Array
+    base: Array | float = dataclasses.field(default=0.0, kw_only=True)
+    epsilon: Array | float = dataclasses.field(default=1.0, kw_only=True)
+
+    @property
+    def live(self) -> Array:
+        return self.weights > 0
+
+    def around(self, base: Array, epsilon: Array) -> Self:
+        """This marginal with log-scalings measured from the potential `base`."""
+        return dataclasses.replace(self, base=base, epsilon=epsilon)
+
+    def cap(self, potential: Array) -> Array:
+        """A finite potential for lines whose least cost is out of reach."""
+        return jnp.where(self.live & (potential < jnp.inf), potential, 0)
+
+    def scaling(self, s: Array) -> Array:
+        return self.weights * jnp.exp(s)
+
+    def demand(self, s: Array) -> Array:
+        """The sums that are optimal at `s`."""
+        return self.weights
+
+    def curvature(self, s: Array) -> Array:
+        """Minus the derivative of `demand`."""
+        return jnp.zeros_like(s)
+
+    def gain(self, s: Array, change: Array) -> Array:
+        """The integral of `demand` from `s` to `s + change`, over all lines."""
+        return jnp.sum(self.weights * change)
+
+    def payoff(self, s: Array) -> Array:
+        """This side's term of the dual objective."""
+        return jnp.sum(self.weights * (self.base + self.epsilon * s))
+
+    def respond(self, kernel_sums: Array) -> Array:
+        """The `s` at which lines meet their demand, given their sums before scaling."""
+        floor = jnp.finfo(kernel_sums.dtype).tiny ** 0.75
+        return jnp.where(self.live, self._response(jnp.maximum(kernel_sums, floor)), 0)
+
+    def _response(self, kernel_sums: Array) -> Array:
+        return -jnp.log(kernel_sums)
+
+
+@pytree
+class Relaxed(Marginal):
+    """Sums that may leave the weights at the price `rho * KL(sums | weights)`."""
+
+    rho: Array
+
+    def cap(self, potential: Array) -> Array:
+        return super().cap(jnp.minimum(potential, _VANISHED * self.rho))
+
+    def _exponent(self, s: Array) -> Array:
+        return -(self.base + self.epsilon * s) / self.rho
+
+    def demand(self, s: Array) -> Array:
+        return self.weights * jnp.exp(self._exponent(s))
+
+    def curvature(self, s: Array) -> Array:
+        return self.demand(s) * (self.epsilon / self.rho)
+
+    def gain(self, s: Array, change: Array) -> Array:
+        softness = self.epsilon / self.rho
+        larger = self.demand(jnp.minimum(s, s + change))
+        return -jnp.sum(jnp.sign(change) * larger * jnp.expm1(-softness * abs(change))) / softness
+
+    def payoff(self, s: Array) -> Array:
+        return -self.rho * jnp.sum(self.weights * jnp.expm1(self._exponent(s)))
+
+    def _response(self, kernel_sums: Array) -> Array:
+        return -(self.base / self.rho + jnp.log(kernel_sums)) / (1 + self.epsilon / self.rho)
+
+
+@pytree
+class Capped(Marginal):
+    """Sums up to the weights, where each unit left over costs `ceiling` (which may be +inf)."""
+
+    ceiling: Array
+
+    def cap(self, potential: Array) -> Array:
+        return super().cap(jnp.minimum(potential, self.ceiling))
+
+    def _unused(self, s: Array | float) -> Array:
+        never = ~self.live | (self.ceiling == jnp.inf)
+        headroom = jnp.where(never, 0, self.ceiling - self.base) / self.epsilon
+        return jnp.where(never, 0, jnp.exp(s - headroom))
+
+    def demand(self, s: Array) -> Array:
+        return self.weights * (1 - self._unused(s))
+
+    def curvature(self, s: Array) -> Array:
+        return self.weights * self._unused(s)
+
+    def gain(self, s: Array, change: Array) -> Array:
+        return jnp.sum(self.weights * (change - self._unused(s) * jnp.expm1(change)))
+
+    def payoff(self, s: Array) -> Array:
+        return super().payoff(s) - self.epsilon * self.curvature(s).sum()
+
+    def _response(self, kernel_sums: Array) -> Array:
+        return -jnp.log(kernel_sums + self._unused(0.0))

@@ -1,0 +1,34 @@
+"""Balancing the kernel of a cloud with itself, which needs neither a path nor a linear solve."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.balancing.driver import Progress, rescale
+from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
+from jaxot.balancing.linear import reciprocal
+
+
+def balance_self(problem: Problem, progress: Progress, tol: Array, max_steps: Array) -> Progress:
+    """Solve a problem whose kernel is symmetric and positive definite, with ones on its diagonal.
+
+    Averaged Sinkhorn steps then cut the error threefold, at any epsilon, for one product each.
+    """
+    problem = lax.stop_gradient(problem)
+    zeros = jnp.zeros_like(progress.dual.g)
+    dual = Dual(zeros, zeros, zeros, zeros)
+    kernel = problem.kernel(dual)
+    start = _with_both(kernel, kernel.fit_rows(zeros)[0] / 2)
+    return rescale(kernel, start, progress._replace(dual=dual), tol, max_steps, _averaged_step)
+
+
+def _with_both(kernel: Kernel, s: Array) -> Scaled:
+    u = kernel.rows.scaling(s)
+    sums = u * kernel.dot(u)
+    return Scaled(s, s, sums, sums)
+
+
+def _averaged_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+    # The linearised error shrinks by |1 - size (1 + eigenvalue)|: by 3 or more with this size.
+    size = jnp.asarray(2 / 3, at.s.dtype)
+    response = kernel.rows.respond(at.row_sums * reciprocal(kernel.rows.scaling(at.s)))
+    return _with_both(kernel, at.s + size * (response - at.s)), size

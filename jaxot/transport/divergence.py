@@ -1,0 +1,89 @@
+"""The Sinkhorn divergence: entropic transport with its bias taken out."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.costs.inputs import as_cost, as_vector, shape_and_type
+from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
+from jaxot.costs.types import Points
+from jaxot.status import poison, report
+from jaxot.transport.entropic import Options, checked_options, column_potential, solve_checked
+from jaxot.transport.solution import Solution
+
+Solutions = tuple[Solution, Solution, Solution]
+
+_USABLE_ERROR = 1e-2
+
+
+def divergence(
+    x: Any,
+    y: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    metric: Metric = sqeuclidean,
+    full: bool = False,
+    init: Any = None,
+    **options: Any,
+) -> Any:
+    """`value(x, y) - value(x, x) / 2 - value(y, y) / 2 + epsilon (sum a - sum b)^2 / 2`.
+
+    All three terms use the epsilon of (x, y). The result is 0 for equal clouds and otherwise
+    positive, which makes it a training loss.
+
+    Args:
+        x: (n, d) points.
+        y: (m, d) points.
+        a: (n,) weights of `x`, by default uniform.
+        b: (m,) weights of `y`.
+        metric: the cost of a pair of points.
+        full: also return the three `Solution`s, of (x, y), (x, x) and (y, y). Without them to
+            tell of a failure, the result is NaN when an error exceeds both `tol` and 1e-2.
+        init: three earlier solutions, or a start for (x, y) alone.
+        **options: the other keywords of `solve`.
+
+    >>> x = jnp.array([0.0, 1.0])
+    >>> round(float(divergence(x, x + 0.01, epsilon=1.0)), 8)
+    0.0001
+    """
+    cost = as_cost(Points(x, y, metric), a)
+    n, m, dtype = shape_and_type(cost)
+    starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
+    shapes = (n, m), (n, n), (m, m)
+    value, usable_value, solutions = _divergence(
+        cost,
+        as_vector("a", a, n, dtype),
+        as_vector("b", b, m, dtype),
+        [column_potential(g, *shape, dtype) for g, shape in zip(starts, shapes, strict=True)],
+        checked_options(cost, **options),
+    )
+    for solution in solutions:
+        report(solution)
+    return (value, solutions) if full else usable_value
+
+
+@jax.jit
+def _divergence(
+    cost: Points, a: Array | None, b: Array | None, starts: list[Array | None], options: Options
+) -> tuple[Array, Array, Solutions]:
+    across = solve_checked(cost, a, b, starts[0], options)
+    a, b = across._weights()
+    options = dataclasses.replace(options, epsilon=across.epsilon)
+    fast = is_builtin(cost.metric) and options.path.method == "auto" and options.support is None
+
+    def within(cloud: Array, weights: Array, start: Array | None) -> Solution:
+        own = dataclasses.replace(cost, x=cloud, y=cloud)
+        return solve_checked(own, weights, weights, start, options, is_self=fast)
+
+    solutions = across, within(cost.x, a, starts[1]), within(cost.y, b, starts[2])
+    value = across.value - (solutions[1].value + solutions[2].value) / 2
+    value += across.epsilon * (a.sum() - b.sum()) ** 2 / 2
+    usable = [
+        s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, _USABLE_ERROR)
+        for s in solutions
+    ]
+    return value, poison(value, ~jnp.array(usable).all()), solutions

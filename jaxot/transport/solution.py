@@ -1,0 +1,66 @@
+"""The result of entropic transport."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.balancing.driver import History
+from jaxot.balancing.kernel import Dual, Problem
+from jaxot.costs.forms import Matrix
+from jaxot.status import Status, pytree
+from jaxot.transport.plans import PlanResult
+
+
+@pytree
+class Solution(PlanResult):
+    """The plan `P = a b^T exp((f + g - C) / epsilon)` and what is known of it.
+
+    Attributes:
+        f: (n,) row potential; 0 for padding. Without `rho`, `<a, f> = <b, g>`.
+        g: (m,) column potential.
+        epsilon: the regularisation that was used.
+        value: `<P, C> + epsilon KL(P | a b^T)`, with the penalties of `rho` if there are any.
+        marginal_error: the L1 error of both marginals of `plan()` over the mass of `a`.
+        tol: the tolerance that was applied.
+        dropped_mass: a bound on the share of mass on pairs outside a moving support, else 0.
+        history: error, step size and epsilon at each step, if asked for.
+    """
+
+    epsilon: Array
+    value: Array
+    marginal_error: Array
+    tol: Array
+    dropped_mass: Array
+    history: History | None
+    _problem: Problem = dataclasses.field(repr=False)
+    _dual: Dual = dataclasses.field(repr=False)
+
+    @property
+    def transport_cost(self) -> Array:
+        """`<P, C>`."""
+        return self._evaluate(_transport_cost)
+
+    def _matrix(self) -> Matrix:
+        return self._problem.plan(self._dual)
+
+    def _weights(self) -> tuple[Array, Array]:
+        return self._problem.rows.weights, self._problem.cols.weights
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.SUPPORT_TOO_SMALL:
+            # What a support drops falls about as exp(-reach / epsilon), and k grows with reach.
+            shrink = jnp.log(jnp.clip(self.dropped_mass, self.tol, 0.5)) / jnp.log(self.tol) / 1.5
+            return (
+                f"up to {self.dropped_mass:.3g} of the mass lies outside the support, against a "
+                f"tolerance of {self.tol:.3g}; try epsilon={shrink * self.epsilon:.3g}, or a "
+                f"support {shrink**-1.5:.0f} times as large"
+            )
+        return (
+            f"{super()._advice(status)} (marginal error {self.marginal_error:.3g} against "
+            f"{self.tol:.3g} after {self.steps} steps, at epsilon {self.epsilon:.3g})"
+        )
+
+
+def _transport_cost(solution: Solution) -> Array:
+    return solution._problem.transport_cost(solution._dual)
