@@ -109,6 +109,8 @@ def test_a_lone_size_starts_an_or_library_file(tmp_path, content, expected):
         ("$1,2,3\n$4,5,6\n", "line 1: '\\$1' is not a number"),
         ("x,4\n2,x\n", "line 1: 'x' is not a number"),
         ("x,x,1\n2,3,4\n5,6,7\n", "line 1: 'x' is not a number"),
+        ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3 sums up"),
+        ("a,b,Sum\n1,2,3\n", "last column sums up"),
         ("row,col,cost\n0,0,1\n", "Matrix Market"),
         ("9007199254740993,1\n1,2\n", "cannot hold 9007199254740993"),
         (npy(np.array([[2**53 + 1]])), "cannot hold 9007199254740993"),

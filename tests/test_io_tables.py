@@ -37,6 +37,7 @@ DIALECTS = {
     "units": "T (s) X (m) Y (m) Z (m)\n" + each_row("9 {} {} {}"),
     "affixes": "normal_x,normal_y,pos_z,pos_y,pos_x\n" + each_row("0,1,{2},{1},{0}"),
     "survey": "Point,Northing,Easting,Elevation\n" + each_row("{i},{1},{0},{2}"),
+    "terrain": "elevation,x,y\n" + each_row("{2},{0},{1}"),
     "pandas": ",0,1,2\n" + each_row("{i},{},{},{}"),
     "R": '"x" "y" "z"\n' + each_row('"{i}" {} {} {}'),
     "index": "id,u,v,w\n" + each_row("{i},{},{},{}"),

@@ -12,7 +12,8 @@ from jaxot.io.table import Table, is_counting
 
 Columns = Sequence[str | int] | Literal["all"] | None
 
-_SURVEY_AXES = {"easting": "x", "northing": "y", "elevation": "z", "height": "z"}
+_SURVEY_AXES = {"easting": "x", "northing": "y"}
+_SURVEY_AXES |= dict.fromkeys(("elevation", "elev", "altitude", "height", "depth"), "z")
 _AXIS = re.compile(
     r"(?P<before>|.*[^a-z]|pos|position|coord|point)(?P<axis>[xyz])(?P<after>|[^a-z].*)"
 )
@@ -90,7 +91,7 @@ def _named_axes(table: Table, path: PathLike) -> list[int] | None:
 
 def _axis_sets(names: list[str]) -> list[list[int]]:
     """Columns whose names differ only in x, y and z. Plain x, y, z are the only set if present."""
-    if "easting" in names:
+    if "easting" in names or not {"z", "width"} & {*names}:  # Beside a width, a height is a size.
         names = [_SURVEY_AXES.get(name, name) for name in names]
     groups: dict[tuple[str, str], dict[str, int]] = {}
     for column, name in enumerate(names):
@@ -102,4 +103,4 @@ def _axis_sets(names: list[str]) -> list[list[int]]:
         for key, group in groups.items()
         if "x" in group and "y" in group
     }
-    return [sets["", ""]] if ("", "") in sets else list(sets.values())
+    return [sets["", ""]] if ("", "") in sets else [sets[key] for key in sorted(sets)]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxot.costs import Edges
 from jaxot.io import npy, text
 from jaxot.io.files import PathLike, check_count, naming, read_bytes, suffix, warn
-from jaxot.io.table import Table, content_lines, find_table, is_counting
+from jaxot.io.table import TOTAL_NAMES, Table, content_lines, find_table, is_counting
 from jaxot.io.text import Line
 
 MAX_SIDE = 2**24
@@ -171,6 +171,8 @@ def _read_table(table: Table, path: PathLike) -> np.ndarray:
     names, columns = table.names(), table.data_columns()
     if len(columns) == 3 and names[columns[0] : columns[0] + 2] in _EDGE_LIST_NAMES:
         raise ValueError("this lists entries by position: save it as Matrix Market, with its size")
+    if TOTAL_NAMES.intersection(names[columns[-1] : columns[-1] + 1]):
+        raise ValueError("the last column sums up the others; remove it")
     top, bottom = (text.split(table.rows[i].text, table.delimiter) for i in (0, -1))
     columns += [column for column, cell in enumerate(bottom) if text.is_damaged_number(cell)]
     first, last = min(columns), max(columns)

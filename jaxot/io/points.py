@@ -86,4 +86,4 @@ def _array_columns(array: np.ndarray, columns: Columns) -> np.ndarray:
     keys = [column.lower() if isinstance(column, str) else column for column in columns]
     if absent := [key for key in keys if key not in available]:
         raise ValueError(f"the array has no column {absent[0]!r}")
-    return npy.real_matrix(np.stack([available[key] for key in keys], axis=-1))
+    return np.hstack([npy.real_matrix(available[key][..., None]) for key in keys])

@@ -17,6 +17,7 @@ _TRAILING_COMMENT = re.compile(rf"\s#\s.*|(?<![,;|\s]) +(?!{text.SHEET_ERROR})#.
 _FILLER = re.compile(r'[\s,;|":=-]*')
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
 _INDEX_NAMES = {"", "id", "idx", "index", "no", "nr", "#", "unnamed: 0"}
+TOTAL_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _SAMPLE_CELLS = 3000
 
 
@@ -99,6 +100,9 @@ def find_table(lines: list[Line], comments: list[Line]) -> Table:
     counts = [line for line in lines[:start] if text.is_count(line.text.rstrip(",; \t"))]
     if counts:
         rows = _counted_rows(int(counts[0].text.rstrip(",; \t")), rows)
+
+    if text.split(rows[-1].text, delimiter)[0].lower() in TOTAL_NAMES:
+        raise ValueError(f"line {rows[-1].number} sums up the rows above it; remove it")
 
     sampled = [text.split(line.text, delimiter) for line in _sample(rows)]
     numeric = sorted({*typical}.union(*map(_numeric_columns, sampled)))

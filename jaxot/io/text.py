@@ -92,7 +92,7 @@ def is_missing(cell: str) -> bool:
 
 def is_count(cell: str) -> bool:
     """Whether the cell is a plain whole number of a size that could count something."""
-    return bool(re.fullmatch(r"\d{1,18}", cell.strip()))
+    return bool(re.fullmatch(r"[ \t]*\d{1,18}[ \t]*", cell))
 
 
 def count(cell: str, what: str) -> int:
