@@ -1,0 +1,47 @@
+"""`jaxot demo`: hide a generated shape in another pose, and find it again."""
+
+import dataclasses
+from argparse import Namespace
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+import jaxot
+from jaxot.cli.clouds import describe
+from jaxot.cli.outputs import Outcome, entry
+from jaxot.cli.progress import SOLVING, Begin
+
+POINTS, _DEGREES, _AXIS, _SHIFT = 500, 120, (2 / 7, 3 / 7, 6 / 7), (3.0, -1.0, 0.5)
+
+
+def sea_shell(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Points spread at random over a tube that widens as it winds."""
+    growth = np.sqrt(rng.uniform(0.01, 1, size))  # The area grows as the square.
+    wind, around = np.log(growth) / 0.16, rng.uniform(0, 2 * np.pi, size)
+    reach = growth * (1 + 0.55 * np.cos(around))
+    height = growth * (0.55 * np.sin(around) - 1.6)
+    return np.stack([reach * np.cos(wind), reach * np.sin(wind), height], axis=1)
+
+
+def demo(arguments: Namespace, begin: Begin) -> Outcome:
+    """Register a shell to a turned, moved and shuffled copy, and compare with the true pose."""
+    rng = np.random.default_rng(0)
+    turn = Rotation.from_rotvec(np.multiply(_AXIS, _DEGREES), degrees=True)
+    source = sea_shell(POINTS, rng)
+    target = rng.permutation(turn.apply(source) + _SHIFT)
+    begin(SOLVING)
+    result = jaxot.register(source, target)
+
+    outcome = describe(source, target, result, one_to_one=True)
+    pose = outcome.fields["matrix"]
+    degrees = np.degrees((Rotation.from_matrix(pose[:3, :3]) * turn.inv()).magnitude())
+    shift = np.linalg.norm(pose[:3, 3] - _SHIFT)
+    return dataclasses.replace(
+        outcome,
+        fields=outcome.fields | {"rotation_error_degrees": degrees, "translation_error": shift},
+        summary=[
+            entry("task", f"a sea shell, turned {_DEGREES} degrees, moved by {_SHIFT}, shuffled"),
+            *outcome.summary,
+            entry("pose error", f"{degrees:.2g} degrees, {shift:.2g} in translation"),
+        ],
+    )
