@@ -1,7 +1,7 @@
 """The one implicit rule: derivatives of a root through its residual, with nothing unrolled."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,21 @@ DIFF_MODES = ("reverse", "forward")
 
 _MAX_CG = 5000
 _MAX_REFINEMENTS = 8
+
+
+class _Accuracy(NamedTuple):
+    """Of the linear solve. All but the damping are remainders relative to the right side."""
+
+    damping: float
+    cg: float
+    goal: float
+    acceptable: float
+
+
+_ACCURACY = {
+    "float32": _Accuracy(damping=1e-6, cg=1e-4, goal=2e-6, acceptable=1e-3),
+    "float64": _Accuracy(damping=1e-12, cg=1e-10, goal=1e-9, acceptable=1e-7),
+}
 
 
 def implicit(
@@ -86,57 +101,77 @@ def excess(problem: Problem, dual: Dual) -> Pair:
     return -rows, -cols
 
 
-def solve_hessian(problem: Problem, dual: Dual, rhs: Pair) -> Pair:
+def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | float = 0) -> Pair:
     """Apply the inverse Jacobian of `excess` in `(s, t)` accurately, or give NaN.
 
     Slight damping keeps CG safe on the singular system, and refinement takes its bias out.
+    A remainder that is below `negligible` times each line's mass is no failure.
     """
     kernel = problem.kernel(dual)
-    hessian = Hessian.at(kernel, kernel.scaled(dual.s, dual.t))
-    single = kernel.dtype == jnp.float32
-    damping, cg_tol, goal, acceptable = (
-        (1e-6, 1e-4, 2e-6, 1e-3) if single else (1e-12, 1e-9, 1e-11, 1e-7)
-    )
-    scales = [jnp.sqrt(reciprocal(d)) for d in (hessian.row_diagonal, hessian.col_diagonal)]
+    at = kernel.scaled(dual.s, dual.t)
+    hessian = Hessian.at(kernel, at)
+    accuracy = _ACCURACY[kernel.dtype.name]
+    diagonals = hessian.row_diagonal, hessian.col_diagonal
+    # Exact marginals leave `(s + c, t - c)` free, and only rounding pulls in that direction.
+    free = kernel.rows.curvature(at.s).sum() + kernel.cols.curvature(at.t).sum() == 0
+    along_free = jnp.where(free, reciprocal(diagonals[0].sum() + diagonals[1].sum()), 0)
 
-    def norm(pair: Pair) -> Array:
-        return jnp.maximum(*(jnp.abs(w * side).max() for w, side in zip(scales, pair, strict=True)))
+    def in_range(pair: Pair) -> Pair:
+        pull = (pair[0].sum() - pair[1].sum()) * along_free
+        return pair[0] - pull * diagonals[0], pair[1] + pull * diagonals[1]
 
+    def norm(pair: Pair, power: float = 0.5) -> Array:
+        sides = (jnp.abs(r) * reciprocal(d) ** power for r, d in zip(pair, diagonals, strict=True))
+        return jnp.maximum(*(side.max() for side in sides))
+
+    rhs = jnp.where(kernel.rows.live, rhs[0], 0), jnp.where(kernel.cols.live, rhs[1], 0)
     size = norm(rhs)
-    unit = jax.tree.map(lambda side: side / jnp.where(size > 0, size, 1), rhs)
+    unit = in_range(jax.tree.map(lambda side: side / jnp.where(size > 0, size, 1), rhs))
     State = tuple[Array, Pair, Pair, Array]
 
     def refine(state: State) -> State:
         count, solution, remainder, _ = state
-        change = hessian.solve(remainder, damping * hessian.col_diagonal, cg_tol, _MAX_CG)
+        left = norm(remainder)
+        tol = jnp.clip(accuracy.goal / 4 / left, accuracy.cg, 0.1)
+        change = hessian.solve(remainder, accuracy.damping * diagonals[1], tol, _MAX_CG)
         solution = jax.tree.map(jnp.add, solution, change)
-        return (
-            count + 1,
-            solution,
-            jax.tree.map(jnp.subtract, unit, hessian(*solution)),
-            norm(remainder),
-        )
+        remainder = in_range(jax.tree.map(jnp.subtract, unit, hessian(*solution)))
+        return count + 1, solution, remainder, left
 
     def improving(state: State) -> Array:
         left = norm(state[2])
-        return (state[0] < _MAX_REFINEMENTS) & (left > goal) & (left < 0.7 * state[3])
+        return (state[0] < _MAX_REFINEMENTS) & (left > accuracy.goal) & (left < 0.7 * state[3])
 
     start = jnp.int32(0), jax.tree.map(jnp.zeros_like, rhs), unit, size + jnp.inf
     _, solution, remainder, _ = lax.while_loop(improving, refine, start)
-    size = jnp.where(norm(remainder) <= acceptable, size, jnp.nan)
+    solved = (norm(remainder) <= accuracy.acceptable) | (size * norm(remainder, 1) <= negligible)
+    size = jnp.where(solved, size, jnp.nan)
     return solution[0] * size, solution[1] * size
 
 
-def differentiable(problem: Problem, dual: Dual, diff: str = "reverse") -> Dual:
-    """Give the solution of `problem` its derivatives. They all flow through the log-scalings."""
+def differentiable(
+    problem: Problem, dual: Dual, diff: str = "reverse", *, for_plan: bool = False
+) -> Dual:
+    """Give the solution of `problem` its derivatives. They all flow through the log-scalings.
+
+    Where parts of a plan exchange less mass than rounding, their potentials float against each
+    other and have no derivative that can be computed. The plan itself does not feel that, so
+    scalings `for_plan` keep a derivative there.
+    """
 
     def located(params: tuple[Problem, Pair], root: Pair) -> tuple[Problem, Dual]:
         return params[0], Dual(*params[1], *root)
 
+    def solve(params: tuple[Problem, Pair], root: Pair, rhs: Pair) -> Pair:
+        problem, dual = located(params, root)
+        # The share of mass that a unit change of cost moves over a pair as weak as the damping.
+        weak = _ACCURACY[dual.s.dtype.name].damping / jnp.minimum(problem.epsilon, 1)
+        return solve_hessian(problem, dual, rhs, jnp.minimum(10 * weak, 0.1) if for_plan else 0)
+
     base = lax.stop_gradient((dual.f, dual.g))
     scalings = implicit(
         lambda params, root: excess(*located(params, root)),
-        lambda params, root, rhs: solve_hessian(*located(params, root), rhs),
+        solve,
         (problem, base),
         (dual.s, dual.t),
         diff,

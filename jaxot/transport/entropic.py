@@ -239,8 +239,11 @@ def solve_checked(
 
     rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
     problem = Problem(form if options.support else stored(form), rows, cols, epsilon)
-    goal = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)
-    goal = goal if options.tol is None else lax.stop_gradient(options.tol)
+    tol = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)
+    goal = tol = tol if options.tol is None else lax.stop_gradient(options.tol)
+    if options.tol is None and controls.method == "auto":
+        # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
+        goal = tol * jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
     max_steps = controls.max_steps
     if max_steps is None:
         entries = len(form.values) if isinstance(form, Sparse) else n * m
@@ -265,7 +268,7 @@ def solve_checked(
             STEPS[controls.method],
             may_be_infeasible=rho is None and may_forbid(cost),
         )
-    return _solution(problem, progress, dropped, goal, faults, options)
+    return _solution(problem, progress, dropped, tol, faults, options)
 
 
 def _number_faults(epsilon: Array, rho: Array | None, tol: Array | None) -> Faults:
@@ -290,8 +293,8 @@ def _solution(
     options: Options,
 ) -> Solution:
     a, b, epsilon = problem.rows.weights, problem.cols.weights, problem.epsilon
-    dual = differentiable(problem, progress.dual, options.diff)
-    f, g = dual.potentials(epsilon)
+    dual = differentiable(problem, progress.dual, options.diff, for_plan=True)
+    f, g = differentiable(problem, progress.dual, options.diff).potentials(epsilon)
     if options.rho is None:
         shift = (jnp.sum(a * f) - jnp.sum(b * g)) / (2 * a.sum())
         f, g = f - shift, g + shift
@@ -303,6 +306,7 @@ def _solution(
     if options.tol is None:
         tol = jnp.clip(jnp.nan_to_num(rounding), tol, _LOOSEST_TOL)
     stalled = progress.status == Status.PRECISION_LIMIT.value
+    stalled |= (progress.status == Status.MAX_STEPS.value) & (options.rho is None)
     balanced = (progress.converged | (stalled & (progress.error <= tol))) & jnp.isfinite(value)
     status = first_status(
         faults,
