@@ -8,7 +8,7 @@ from jax.test_util import check_grads
 from scipy.spatial.transform import Rotation
 
 from jaxot.registration import Affine, Rigid, Similarity, ThinPlateSpline, nearest_rotation
-from jaxot.registration.rotation import small_rotation
+from jaxot.registration.rotation import turn
 
 TURN = Rotation.from_rotvec([0.3, -0.8, 0.5]).as_matrix()
 SHIFT = np.array([1.0, -2.0, 0.5])
@@ -77,6 +77,6 @@ def test_nearest_rotation_is_right_to_second_order(values):
 @pytest.mark.parametrize("dimension", [1, 2, 3, 5])
 def test_steps_stay_on_the_rotation_group(dimension):
     angles = np.random.default_rng(1).normal(size=dimension * (dimension - 1) // 2)
-    rotation = np.array(small_rotation(jnp.array(3 * angles), dimension))
+    rotation = np.eye(dimension) + np.array(turn(jnp.array(3 * angles), dimension))
     np.testing.assert_allclose(rotation @ rotation.T, np.eye(dimension), atol=1e-14)
     np.testing.assert_allclose(np.linalg.det(rotation), 1)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.pairs import scramble
+
 
 class Cloud(NamedTuple):
     """Points (n, d) and their weights (n,), which sum to 1. Padding sits at the origin."""
@@ -80,18 +82,23 @@ def centred(cloud: Cloud) -> tuple[Cloud, Array]:
     return Cloud(jnp.where(cloud.live[:, None], points - mean, 0), cloud.weights), anchor + mean
 
 
-def thin(cloud: Cloud, size: int) -> Cloud:
-    """At most `size` live points, spread evenly over the cloud's order, whatever its padding."""
-    if len(cloud.points) <= size:
-        return cloud
-    rank = jnp.cumsum(cloud.live, dtype=jnp.int32)
+def median(values: Array, keep: Array) -> Array:
+    """The median of the kept values, or infinity if there are none."""
+    return jnp.sort(jnp.where(keep, values, jnp.inf))[keep.sum(dtype=jnp.int32) // 2]
+
+
+def thin(live: Array, size: int) -> tuple[Array, Array]:
+    """`size` indices spread evenly over the live entries, and which of them are not padding."""
     slot = jnp.arange(size + 1, dtype=jnp.int32)
+    if len(live) <= size:
+        return jnp.minimum(slot[:-1], len(live) - 1), jnp.pad(live, (0, size - len(live)))
+    rank = jnp.cumsum(live, dtype=jnp.int32)
     count = jnp.maximum(rank[-1], size)
     edges = slot * (count // size) + slot * (count % size) // size
-    # One point from each stretch, at a scrambled place: a fixed stride would alias with a grid.
-    wanted = edges[:-1] + (slot[:-1] ** 2 % 8191 * 5063 % 8191) % jnp.diff(edges)
+    # One from each stretch, at a scrambled place: a fixed stride would alias with a grid.
+    wanted = edges[:-1] + (scramble(slot, slot)[:-1] >> 1).astype(jnp.int32) % jnp.diff(edges)
     index = jnp.searchsorted(rank, wanted, side="right")
-    return cloud.take(index, wanted < rank[-1])
+    return jnp.minimum(index, len(live) - 1), wanted < rank[-1]
 
 
 def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:

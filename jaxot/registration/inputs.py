@@ -2,62 +2,51 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
+from jaxot.costs.inputs import as_array, as_count
+from jaxot.costs.types import float_type
 from jaxot.registration.geometry import Cloud, ratio
 from jaxot.status import Fault, Faults, is_traced
 
 
-def choose(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    """Refuse an option that is not one of `choices`."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+def as_size(name: str, value: Any) -> int:
+    """An option that sets a shape, and so cannot be traced."""
+    if value is None or is_traced(value):
+        raise ValueError(f"{name} must be a whole number that is not traced, not {value!r}")
+    return int(as_count(name, value, 1))
 
 
-def as_count(name: str, value: Any, least: int = 1) -> int:
-    """An option that must be a whole number, known outside any trace."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}")
-    return int(value)
-
-
-def as_clouds(source: ArrayLike, target: ArrayLike) -> tuple[Array, Array, Array]:
+def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[Any, Any, Any]:
     """Both clouds in one float type, and the (2, d) offsets that were taken out of them.
 
     NumPy float64 that JAX is about to round to float32 is centred first, which keeps its shape.
+    The weights tell which points to leave out of that centre.
     """
-    given = [_as_array(name, value) for name, value in (("source", source), ("target", target))]
+    given = [as_real("source", source), as_real("target", target)]
     for name, points in zip(("source", "target"), given, strict=True):
         if points.ndim != 2 or 0 in points.shape:
-            raise ValueError(f"{name} must be points of shape (n, d), not {points.shape}")
+            raise ValueError(
+                f"{name} must be points of shape (n, d), not {points.shape}; use jax.vmap for batches"
+            )
     if given[0].shape[1] != given[1].shape[1]:
         raise ValueError(f"source is {given[0].shape[1]}-D but target is {given[1].shape[1]}-D")
-    dtype = jnp.result_type(*given, float)
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if dtype.itemsize > 4 else np.float32)
-    offsets = np.zeros((2, given[0].shape[1]))
-    for side, points in enumerate(given):
+    dtype = float_type(*given)
+    offsets = np.zeros((2, given[0].shape[1]), dtype)
+    for side, (points, weights) in enumerate(zip(given, (a, b), strict=True)):
         if isinstance(points, np.ndarray) and points.dtype.itemsize > dtype.itemsize:
-            finite = points[np.isfinite(points).all(1) & points.any(1)]
-            offsets[side] = np.median(finite, 0).astype(dtype) if len(finite) else 0
-            given[side] = points - offsets[side]
-    return jnp.asarray(given[0], dtype), jnp.asarray(given[1], dtype), jnp.asarray(offsets, dtype)
+            real = np.isfinite(points).all(1)
+            if not is_traced(weights) and np.shape(weights) == real.shape:
+                real &= np.asarray(weights) > 0
+            offsets[side] = as_array(np.median(points[real], 0) if real.any() else 0, dtype)
+            given[side] = points - offsets[side].astype(np.float64)
+    return as_array(given[0], dtype), as_array(given[1], dtype), offsets
 
 
-def as_numbers(name: str, value: ArrayLike, like: Array, *shapes: tuple[int, ...]) -> Array:
-    """An argument in the clouds' float type, which must have one of the `shapes`."""
-    array = _as_array(name, value)
-    if array.shape not in shapes:
-        raise ValueError(
-            f"{name} must have shape {' or '.join(map(str, shapes))}, not {array.shape}"
-        )
-    return jnp.asarray(array, like.dtype)
-
-
-def _as_array(name: str, value: Any) -> Any:
+def as_real(name: str, value: Any) -> Any:
+    """An array of real numbers, left on the host if it is there."""
     array = (
         jnp.asarray(value) if isinstance(value, Array) or is_traced(value) else np.asarray(value)
     )
@@ -66,14 +55,22 @@ def _as_array(name: str, value: Any) -> Any:
     return array
 
 
+def positive(name: str, value: Array | None) -> Faults:
+    """The check that an optional number is finite and positive."""
+    if value is None:
+        return {}
+    return {f"{name} must be positive and finite": Fault(~(jnp.isfinite(value) & (value > 0)))}
+
+
 def not_negative(name: str, values: Array) -> Faults:
     """The check that values are finite and not negative."""
     wrong = ~jnp.all(jnp.isfinite(values) & (values >= 0))
     return {f"{name} must be finite and not negative": Fault(wrong)}
 
 
-def clean(name: str, points: Array, weights: Array) -> tuple[Cloud, Faults]:
+def clean(name: str, points: Array, weights: Array | None) -> tuple[Cloud, Faults]:
     """A cloud that is safe to compute with whatever the values, and the checks of those."""
+    weights = jnp.ones_like(points[:, 0]) if weights is None else weights
     live = (weights > 0) & jnp.isfinite(weights)
     broken = live & ~jnp.isfinite(points).all(1)
     faults = not_negative(f"the weights of {name}", weights) | {

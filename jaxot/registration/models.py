@@ -8,6 +8,7 @@ clouds are centred and scaled to about unit radius, so that no constant depends 
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -20,7 +21,7 @@ from jaxot.registration.geometry import (
     ratio,
     root,
 )
-from jaxot.registration.rotation import nearest_rotation, small_rotation
+from jaxot.registration.rotation import generators, nearest_rotation, turn
 from jaxot.registration.transforms import (
     Affine,
     Rigid,
@@ -108,15 +109,39 @@ class Model:
         size = {"rigid": rigid, "similarity": rigid + 1}.get(self.kind, pose.size)
         return jnp.zeros(size, pose.dtype)
 
-    def step(self, pose: Array, change: Array) -> Array:
-        """The pose at coordinates `change` about `pose`. It never leaves the family."""
+    def change(self, pose: Array, coordinates: Array) -> Array:
+        """What `step` adds to the pose, computed without cancellation."""
         if self.kind not in ("rigid", "similarity"):
-            return pose + change.reshape(pose.shape)
+            return coordinates.reshape(pose.shape)
         d = pose.shape[1]
-        matrix = matmul(pose[:d], small_rotation(change[d : d * (d + 1) // 2], d).T)
+        change = matmul(pose[:d], turn(coordinates[d : d * (d + 1) // 2], d).T)
         if self.kind == "similarity":
-            matrix *= jnp.exp(change[-1])
-        return jnp.concatenate([matrix, pose[d:] + change[:d]])
+            change += jnp.expm1(coordinates[-1]) * (pose[:d] + change)
+        return jnp.concatenate([change, coordinates[None, :d]])
+
+    def step(self, pose: Array, coordinates: Array) -> Array:
+        """The pose at `coordinates` about `pose`. It never leaves the family."""
+        return pose + self.change(pose, coordinates)
+
+    def directions(self, pose: Array) -> Array:
+        """The derivative of `step` along each coordinate, at the origin."""
+        p, d = pose.shape
+        entries = jnp.eye(p * d, dtype=pose.dtype).reshape(-1, p, d)
+        if self.kind not in ("rigid", "similarity"):
+            return entries
+        spins = generators(d).astype(pose.dtype).swapaxes(1, 2)
+        if self.kind == "similarity":
+            spins = np.concatenate([spins, np.eye(d, dtype=pose.dtype)[None]])
+        turns = jnp.pad(matmul(pose[:d], jnp.asarray(spins)), ((0, 0), (0, 1), (0, 0)))
+        return jnp.concatenate([entries[-d:], turns])
+
+    def nudged(self, pose: Array, change: Array) -> Array:
+        """The pose after the part of `change` that lies along the family."""
+        if self.kind not in ("rigid", "similarity"):
+            return pose + change
+        directions = self.directions(pose)
+        along = ratio(jnp.sum(directions * change, (1, 2)), jnp.sum(directions**2, (1, 2)))
+        return self.step(pose, along)
 
     def penalty_rows(self, pose: Array) -> tuple[Array, Array]:
         """`rows` and `values` such that the penalty is `|rows @ pose - values|^2`."""
@@ -165,6 +190,12 @@ class Frames:
     target_centre: Array
     source_unit: Array
     target_unit: Array
+
+    def pose(self, transform: Affine) -> Array:
+        """A transform in the user's coordinates as a pose."""
+        matrix = transform.matrix.T * (self.source_unit / self.target_unit)
+        shift = (transform(self.source_centre) - self.target_centre) / self.target_unit
+        return jnp.concatenate([matrix, shift[None]])
 
     def transform(self, model: Model, pose: Array) -> Transform:
         """A pose as a transform in the user's coordinates."""

@@ -4,11 +4,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxot.costs.inputs import as_array, as_scalar, require_choice
 from jaxot.registration.geometry import matmul, ratio
-from jaxot.registration.inputs import as_clouds, as_count, as_numbers, choose, clean, not_negative
+from jaxot.registration.inputs import as_clouds, as_real, as_size, clean, not_negative
 from jaxot.registration.models import MODELS, normalise
 from jaxot.registration.transforms import Transform
 from jaxot.status import Faults, any_fault, is_traced, poison
@@ -44,18 +46,25 @@ def procrustes(
     >>> procrustes(source, target)(jnp.array([1.0, 1.0])).round(6).tolist()
     [4.0, 6.0]
     """
-    choose("model", model, MODELS)
-    x, y, offsets = as_clouds(source, target)
+    require_choice("model", model, MODELS)
+    x, y, offsets = as_clouds(source, target, weights, weights)
     n, m = len(x), len(y)
     if weights is None and n != m:
         raise ValueError(
             f"source has {n} points and target {m}: pair them by row, pass an (n, m) plan as "
             "weights, or use register to find the pairs"
         )
-    shapes = [(n,), (n, m)] if n == m else [(n, m)]
-    weights = None if weights is None else as_numbers("weights", weights, x, *shapes)
-    prior, smoothing = as_numbers("prior", prior, x, ()), as_numbers("smoothing", smoothing, x, ())
-    controls = as_count("control_points", control_points)
+    if weights is not None:
+        weights = as_array(as_real("weights", weights), x.dtype)
+        shapes = [(n,), (n, m)] if n == m else [(n, m)]
+        if np.shape(weights) not in shapes:
+            allowed = " or ".join(map(str, shapes))
+            raise ValueError(f"weights must have shape {allowed}, not {np.shape(weights)}")
+    prior, smoothing = (
+        as_scalar("prior", prior, x.dtype),
+        as_scalar("smoothing", smoothing, x.dtype),
+    )
+    controls = as_size("control_points", control_points)
     transform, faults = _procrustes(x, y, offsets, weights, prior, smoothing, model, controls)
     if not is_traced((transform, faults)):
         for message, fault in faults.items():

@@ -52,12 +52,16 @@ def _rounding(values: Array) -> Array:
     return 16 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
 
 
-def small_rotation(angles: Array, dimension: int) -> Array:
-    """The Cayley map from d (d - 1) / 2 plane angles to a rotation; exact on the group."""
+def generators(dimension: int) -> np.ndarray:
+    """The d (d - 1) / 2 skew matrices that turn one axis towards another."""
     rows, cols = np.triu_indices(dimension, 1)
-    eye = np.eye(dimension, dtype=angles.dtype)
-    planes = eye[cols, :, None] * eye[rows, None, :]
-    half = jnp.sum(angles[:, None, None] * (planes - planes.mT), 0) / 2
+    planes = np.eye(dimension)[cols, :, None] * np.eye(dimension)[rows, None, :]
+    return planes - planes.swapaxes(1, 2)
+
+
+def turn(angles: Array, dimension: int) -> Array:
+    """`R - I` for the rotation R that the Cayley map gives to an angle for each generator."""
+    half = jnp.sum(angles[:, None, None] * generators(dimension).astype(angles.dtype), 0) / 2
     if dimension <= 3:
-        return eye + 2 * (half + matmul(half, half)) / (1 + jnp.sum(angles**2) / 4)
-    return jnp.linalg.solve(eye - half, eye + half)
+        return 2 * (half + matmul(half, half)) / (1 + jnp.sum(angles**2) / 4)
+    return 2 * jnp.linalg.solve(jnp.eye(dimension, dtype=angles.dtype) - half, half)

@@ -1,0 +1,92 @@
+"""Candidate poses from keypoints whose surroundings look alike. They need little overlap."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio, squared_distances
+from jaxot.registration.models import Model
+from jaxot.registration.surfaces import Surface, nearest
+
+POSES = 16
+_NEIGHBOURS = 64
+_RADIUS = 6.15  # in spacings: a disc that holds about that many neighbours
+_BINS = 8
+_SHELLS = 4
+_SEEDS = 256
+_SEED_MATCHES = 12
+_COSINE_SLACK = 0.25
+
+
+def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
+    """`POSES` rigid poses, each of which explains matches that the earlier ones do not."""
+    assert both.planes is not None
+    normals = jnp.linalg.eigh(jnp.moveaxis(both.planes, -1, 1))[1][..., -1]
+    descriptors = lax.map(lambda side: _describe(*side, _RADIUS * spacing), (both.keys, normals))
+    live = both.keys.live
+    partners = nearest(descriptors[0], Cloud(descriptors[1], both.keys.weights[1]), 1).cols[:, 0]
+    x, y = both.keys.points[0], both.keys.points[1][partners]
+    features = rigid.features(x)
+
+    agree = _agreement((x, normals[0]), (y, normals[1][partners]), spacing)
+    agree = (agree & live[0] & live[0][:, None]).astype(x.dtype)
+    seeds = lax.top_k(agree.sum(1), min(_SEEDS, len(x)))[1]
+    # Right matches agree with many of the same others, which chance agreements do not.
+    shared = agree[seeds] * matmul(agree[seeds], agree)
+    weights, members = lax.top_k(shared, min(_SEED_MATCHES, len(x)))
+
+    def fit(features: Array, weights: Array, y: Array) -> Array:
+        return rigid.fit(features, ratio(weights, weights.sum()), y)
+
+    def explained(pose: Array) -> Array:
+        misfit = matmul(pose.T, features.T) - y.T
+        return live[0] * jnp.maximum(0, 1 - jnp.sum(misfit**2, 0) / (3 * spacing) ** 2)
+
+    votes = jax.vmap(explained)(jax.vmap(fit)(features[members], weights, y[members]))
+
+    def pick(unexplained: Array, _: None) -> tuple[Array, Array]:
+        chosen = votes[first_max(matmul(votes, unexplained))]
+        return unexplained * (chosen == 0), chosen
+
+    picked = lax.scan(pick, jnp.ones_like(x[:, 0]), length=POSES)[1]
+    return jax.vmap(lambda weights: fit(features, weights, y))(picked)
+
+
+def _describe(keys: Cloud, normals: Array, radius: Array) -> Array:
+    """For each keypoint, histograms by shell of three angles to its neighbours and their normals."""
+    found = nearest(keys.points, keys, _NEIGHBOURS)
+    inside = (found.scores > 0) & (found.scores < radius**2)
+    distance = jnp.sqrt(jnp.where(inside, found.scores, 1))
+    directions = (keys.points[found.cols] - keys.points[:, None]) / distance[..., None]
+    others = normals[found.cols]
+    rise, cosine = dot(directions, normals[:, None]), dot(others, normals[:, None])
+    side = jnp.where(jnp.sum(inside * rise * distance, 1, keepdims=True) < 0, -1, 1)
+    lean = dot(directions, others) * jnp.sign(cosine)
+    bend = jnp.arccos(jnp.minimum(jnp.abs(cosine), 1)) * (2 / jnp.pi)
+    angles = jnp.stack([(side * rise + 1) / 2, (side * lean + 1) / 2, bend], 1)
+
+    def binned(values: Array, count: int) -> Array:
+        bins = jnp.arange(count, dtype=values.dtype)[:, None]
+        return jnp.maximum(0, 1 - jnp.abs(values[..., None, :] * (count - 1) - bins))
+
+    shells = binned(jnp.clip(distance / radius * 4 / 3 - 1 / 3, 0, 1), _SHELLS) * inside[:, None]
+    shells = ratio(shells, shells.sum(-1, keepdims=True))
+    counts = matmul(binned(angles, _BINS).reshape(len(shells), 3 * _BINS, -1), shells.mT)
+    return jnp.sqrt(counts).reshape(len(shells), -1)
+
+
+def _agreement(source: tuple[Array, Array], target: tuple[Array, Array], spacing: Array) -> Array:
+    """Which pairs of matches one rigid motion could satisfy, by their lengths and angles."""
+
+    def invariants(points: Array, normals: Array) -> list[Array]:
+        length = jnp.sqrt(squared_distances(points, points))
+        level = dot(points, normals)
+        rise = jnp.abs(dot(normals[:, None], points) - level[:, None])
+        fall = jnp.abs(dot(points[:, None], normals) - level)
+        return [length, rise / length, fall / length, jnp.abs(dot(normals[:, None], normals))]
+
+    ours, theirs = invariants(*source), invariants(*target)
+    agree = (jnp.minimum(ours[0], theirs[0]) > 2 * spacing) & (abs(ours[0] - theirs[0]) < spacing)
+    for one, other in zip(ours[1:], theirs[1:], strict=True):
+        agree &= jnp.abs(one - other) < _COSINE_SLACK
+    return agree
