@@ -4,18 +4,21 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxot.balancing import Scaling, balance
 from jaxot.costs import Edges, Points, euclidean, sqeuclidean
 from jaxot.registration import (
     Affine,
+    Registration,
     Rigid,
     Similarity,
     ThinPlateSpline,
     Transform,
     nearest_rotation,
     procrustes,
+    register,
 )
 from jaxot.status import SolveError, SolveWarning, Status
-from jaxot.transport import Solution, divergence, solve
+from jaxot.transport import Assignment, Solution, assign, divergence, solve
 
 if TYPE_CHECKING:
     from jaxot import io as io
@@ -23,9 +26,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Affine",
+    "Assignment",
     "Edges",
     "Points",
+    "Registration",
     "Rigid",
+    "Scaling",
     "Similarity",
     "Solution",
     "SolveError",
@@ -33,10 +39,13 @@ __all__ = [
     "Status",
     "ThinPlateSpline",
     "Transform",
+    "assign",
+    "balance",
     "divergence",
     "euclidean",
     "nearest_rotation",
     "procrustes",
+    "register",
     "solve",
     "sqeuclidean",
 ]
