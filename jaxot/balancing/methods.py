@@ -1,11 +1,61 @@
-"""The balancing methods by name."""
+"""The balancing methods by name, and the controls of their path."""
 
-from jaxot.balancing.driver import Step
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.balancing.driver import Path, Step
+from jaxot.balancing.paper import kr_step, lb_step, ne_step, sk_step
 from jaxot.balancing.tuned import tuned_step
+from jaxot.costs.inputs import as_count, as_scalar
+from jaxot.status import Fault, Faults, pytree, static
 
-STEPS: dict[str, Step] = {"auto": tuned_step}
+STEPS: dict[str, Step] = {
+    "auto": tuned_step,
+    "sk": sk_step,
+    "kr": kr_step,
+    "ne": ne_step,
+    "lb": lb_step,
+}
 
 
 def default_max_steps(method: str, entries: int) -> int:
     """A step limit that lets the method finish on a matrix with this many entries, if it can."""
     return max(10_000, min(2_000_000, 10**10 // entries)) if method == "sk" else 1000
+
+
+@pytree
+class PathOptions:
+    """The paper's controls, each None for its default."""
+
+    start_epsilon: Array | None
+    growth: Array | None
+    stage_tol: Array | None
+    max_steps: Array | int | None
+    method: str = static()
+    history: int | None = static()
+
+    @classmethod
+    def checked(
+        cls, dtype: Any, method: str, max_steps: Any, history: int | None, **numbers: Any
+    ) -> "PathOptions":
+        scalars = {name: as_scalar(name, value, dtype) for name, value in numbers.items()}
+        return cls(
+            max_steps=as_count("max_steps", max_steps),
+            method=method,
+            history=as_count("history", history),
+            **scalars,
+        )
+
+    def path(self, default: Path) -> Path:
+        given = {"start": self.start_epsilon, "growth": self.growth, "tol": self.stage_tol}
+        return default._replace(**{k: value for k, value in given.items() if value is not None})
+
+    def faults(self) -> Faults:
+        wrong = [
+            ~(value > 0) for value in (self.start_epsilon, self.stage_tol) if value is not None
+        ]
+        wrong += [] if self.growth is None else [~(self.growth > 1)]
+        message = "start_epsilon and stage_tol must be positive, and growth above 1"
+        return {message: Fault(jnp.array(wrong, bool).any())}

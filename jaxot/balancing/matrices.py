@@ -1,0 +1,152 @@
+"""From the matrices that `balance` takes to the cost `-log A`, with its sums and faults."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxot.balancing.graph import Graph
+from jaxot.costs.forms import Dense, Sparse
+from jaxot.costs.inputs import as_cost, resolve_weights, to_form
+from jaxot.costs.pairs import scramble
+from jaxot.costs.types import Edges, Points, float_type
+from jaxot.status import Fault, Faults, Status, any_fault, is_traced
+
+Matrix = Array | Edges
+
+
+def as_matrix(matrix: Any, log: bool) -> tuple[Matrix, bool]:
+    """An array or `Edges` in the working type, and whether it holds logarithms. Not under jit."""
+    if isinstance(matrix, Points):
+        raise ValueError("balance takes a matrix; for the kernel of Points use solve")
+    if hasattr(matrix, "tocoo"):
+        matrix = _from_scipy(matrix)
+    elif hasattr(matrix, "n_batch"):
+        matrix = _from_bcoo(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
+    values = matrix.values if isinstance(matrix, Edges) else matrix
+    if not isinstance(matrix, Edges) and not is_traced(matrix) and np.ndim(matrix) != 2:
+        raise ValueError(f"a matrix must be (n, m), not {np.shape(matrix)}; use vmap for batches")
+    if not log and _loses_range(values):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values, log = np.log(values), True
+        matrix = dataclasses.replace(matrix, values=values) if isinstance(matrix, Edges) else values
+    matrix = as_cost(matrix)
+    if 0 in matrix.shape:
+        raise ValueError(f"a matrix needs a row and a column, not the shape {matrix.shape}")
+    return matrix, log
+
+
+def _from_scipy(matrix: Any) -> Edges:
+    if matrix.ndim != 2:
+        raise ValueError(f"a matrix must be (n, m), not {matrix.shape}")
+    entries = matrix.tocsr(copy=True)
+    entries.sum_duplicates()
+    entries = entries.tocoo()
+    return Edges(entries.row, entries.col, entries.data, entries.shape)
+
+
+def _from_bcoo(matrix: Any) -> Edges:
+    if matrix.ndim != 2 or matrix.n_sparse != 2:
+        raise ValueError("a BCOO matrix must be (n, m), with no batch or dense dimensions")
+    if not matrix.unique_indices:
+        matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
+    rows, cols = matrix.indices.astype(jnp.int32).T
+    padding = (rows >= matrix.shape[0]) | (cols >= matrix.shape[1])
+    return Edges(jnp.where(padding, -1, rows), cols, matrix.data, matrix.shape)
+
+
+def _loses_range(values: Any) -> bool:
+    """Whether the working type would turn an entry on the host into 0 or infinity."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return False
+    limits = np.finfo(float_type(values))
+    return bool(np.any((values > 0) & ((values < limits.tiny) | (values > limits.max))))
+
+
+def to_cost(
+    matrix: Matrix, log: bool, rows: Array | None, cols: Array | None
+) -> tuple[Dense | Sparse, Faults]:
+    """`-log A`, with +inf for absent entries and in the lines whose sum is 0."""
+    values = matrix.values if isinstance(matrix, Edges) else matrix
+    if not log:
+        positive = values > 0
+        logs = jnp.log(jnp.where(positive, values, 1))
+        values = jnp.where(positive, logs, jnp.where(values == 0, -jnp.inf, jnp.nan))
+    costs = dataclasses.replace(matrix, values=-values) if isinstance(matrix, Edges) else -values
+    live_rows, live_cols = (
+        jnp.ones(size, bool) if sums is None else sums > 0
+        for sums, size in zip((rows, cols), matrix.shape, strict=True)
+    )
+    cost, faults = to_form(costs, live_rows, live_cols)
+    assert isinstance(cost, Dense | Sparse)
+    wrong = ~(cost.values > -jnp.inf)
+    faults = {message: fault for message, fault in faults.items() if "cost" not in message}
+    message = "the entry ({}, {}) is negative, NaN or infinite"
+    return cost, faults | {message: Fault(wrong.any(), _first_entry(Graph.of(cost), wrong))}
+
+
+def _first_entry(graph: Graph, found: Array) -> tuple[Array, Array]:
+    rows, cols, _ = graph
+    first_cols = rows.min(cols.at(cols.indices), found, cols.size)
+    row = lax.argmax(first_cols < cols.size, 0, jnp.int32)
+    return row, first_cols[row]
+
+
+def resolve_sums(
+    cost: Dense | Sparse, rows: Array | None, cols: Array | None
+) -> tuple[Array, Array, Faults, Faults]:
+    """The sums of the lines that have entries, their faults, and what emptiness makes impossible."""
+    graph = Graph.of(cost)
+    filled = graph.rows.any(graph.edges), graph.cols.any(graph.edges)
+    a, b = (
+        full.astype(cost.dtype) if sums is None else jnp.where(full, sums, 0)
+        for sums, full in zip((rows, cols), filled, strict=True)
+    )
+    no_entry = ~filled[0].any()
+    if cols is None:
+        b *= a.sum() / jnp.where(no_entry, 1, b.sum())
+    elif rows is None:
+        a *= b.sum() / jnp.where(no_entry, 1, a.sum())
+    a, b, of_filled = resolve_weights(a, b, cost.shape, cost.dtype)
+    of_given = resolve_weights(rows, cols, cost.shape, cost.dtype)[2]
+    # Sums that are wrong only once the empty lines are gone are the pattern's failing.
+    emptied = any_fault(of_filled) & ~any_fault(of_given)
+    faults = {
+        message.replace("weights", "sums").partition(", or pass rho")[0]: fault._replace(
+            found=fault.found
+            & (any_fault(of_filled) | (fault.status == Status.INVALID_INPUT.value))
+        )
+        for message, fault in of_given.items()
+    }
+    infeasible, impossible = jnp.int32(Status.INFEASIBLE), {}
+    impossible["the matrix has no positive entry"] = Fault(no_entry, (), infeasible)
+    for name, sums, full in zip(("row", "column"), (rows, cols), filled, strict=True):
+        if sums is not None:
+            starved = (sums > 0) & ~full & emptied & ~no_entry
+            message = f"{name} {{}} has no entry, and without the empty lines the totals differ"
+            first = lax.argmax(starved, 0, jnp.int32)
+            impossible[message] = Fault(starved.any(), (first,), infeasible)
+    return a, b, faults, impossible
+
+
+def symmetry_faults(cost: Dense | Sparse, a: Array, b: Array) -> Faults:
+    """Compare each row with its column through sums with hashed weights, which needs no sort."""
+    rows, cols, edges = Graph.of(cost)
+    i, j = rows.at(rows.indices), cols.at(cols.indices)
+    hashed = jnp.where(edges, scramble(jnp.minimum(i, j), jnp.maximum(i, j), 1), 0)
+    weighted = jnp.where(edges, (1 + hashed.astype(cost.dtype) * 2.0**-32) * cost.values, 0)
+    slack = jnp.finfo(cost.dtype).eps ** 0.75
+    size = rows.sum(jnp.abs(weighted) + edges)
+    differs = rows.sum(hashed) != cols.sum(hashed)
+    differs |= jnp.abs(rows.sum(weighted) - cols.sum(weighted)) > slack * size
+    first = lax.argmax(differs, 0, jnp.int32)
+    return {
+        "the matrix is not symmetric: row {0} differs from column {0}": Fault(
+            differs.any(), (first,)
+        ),
+        "symmetric scaling needs the same sums for rows and columns": Fault(
+            ~differs.any() & jnp.any(jnp.abs(a - b) > slack * a)
+        ),
+    }

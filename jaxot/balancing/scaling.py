@@ -1,0 +1,226 @@
+"""Matrix balancing: entropic transport at epsilon 1 with the cost `-log A`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.balancing.driver import Path, Progress, follow
+from jaxot.balancing.implicit import DIFF_MODES, differentiable
+from jaxot.balancing.kernel import Dual, Problem
+from jaxot.balancing.marginals import Marginal
+from jaxot.balancing.matrices import Matrix, as_matrix, resolve_sums, symmetry_faults, to_cost
+from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.result import Scaling
+from jaxot.balancing.structure import analyse
+from jaxot.costs.forms import Dense, Sparse
+from jaxot.costs.inputs import as_scalar, as_vector, require_choice, shape_and_type
+from jaxot.costs.spread import spread_and_offsets
+from jaxot.status import Fault, Status, any_fault, first_status, poison, report
+
+Pair = tuple[Array, Array]
+
+_LOOSEST_TOL = 1e-2
+
+
+def balance(
+    matrix: Any,
+    rows: Any = None,
+    cols: Any = None,
+    *,
+    log: bool = False,
+    symmetric: bool = False,
+    method: str = "auto",
+    tol: Any = None,
+    max_steps: Any = None,
+    init: Any = None,
+    diff: str = "reverse",
+    start_epsilon: Any = None,
+    growth: Any = None,
+    stage_tol: Any = None,
+    history: int | None = None,
+) -> Scaling:
+    """Find `row` and `col` with which `row[:, None] * A * col` has given row and column sums.
+
+    Args:
+        matrix: A, which is not negative: an (n, m) array, `Edges`, BCOO or, outside jit,
+            scipy.sparse. Sparse input stays sparse, and a stored 0 is absent.
+        rows: (n,) row sums, by default 1. Empty lines are removed first; a sum of 0 is padding.
+        cols: (m,) column sums, by default equal, with the total of the rows.
+        log: `matrix` holds `log A`, in which -inf is absent.
+        symmetric: A is symmetric, and `row` is to equal `col`.
+        method: "auto", or the paper's "sk", "kr", "ne" or "lb".
+        tol: bound on the L1 error of the row sums plus that of the column sums; a total below 1
+            scales it down. By default 1e-8 in float64 and 1e-4 in float32, loosened to what
+            rounding allows, up to 1e-2 of the total.
+        max_steps: bound on the outer iterations of all stages.
+        init: an earlier result, or `(log_row, log_col)`, to start from.
+        diff: "reverse" for grad and hessian; "forward" adds jvp and jacfwd.
+        start_epsilon: about where the path of matrices `A ** (1 / epsilon)` starts; 1 for none.
+        growth: the factor by which 1 / epsilon grows in a stage.
+        stage_tol: the error over the total at which all stages but the last stop.
+        history: how many steps to record in the result's `history`.
+
+    >>> matrix = jnp.array([[1.0, 2.0], [3.0, 4.0]])
+    >>> scaling = balance(matrix)
+    >>> print((scaling.row[:, None] * matrix * scaling.col).round(4))
+    [[0.4495 0.5505]
+     [0.5505 0.4495]]
+    """
+    require_choice("method", method, STEPS)
+    require_choice("diff", diff, DIFF_MODES)
+    matrix, log = as_matrix(matrix, bool(log))
+    n, m, dtype = shape_and_type(matrix)
+    rows, cols = as_vector("rows", rows, n, dtype), as_vector("cols", cols, m, dtype)
+    if symmetric:
+        if n != m:
+            raise ValueError(f"a symmetric matrix must be square, not {n} x {m}")
+        rows, cols = (cols if rows is None else rows), (rows if cols is None else cols)
+    path = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
+    controls = PathOptions.checked(dtype, method, max_steps, history, **path)
+    start, tol = _log_col_of(init, n, m, dtype), as_scalar("tol", tol, dtype)
+    return report(_balance(matrix, rows, cols, start, tol, controls, log, bool(symmetric), diff))
+
+
+def _log_col_of(init: Any, n: int, m: int, dtype: Any) -> Array | None:
+    if init is None:
+        return None
+    pair = (init.log_row, init.log_col) if isinstance(init, Scaling) else init
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError("init must be an earlier result or a pair (log_row, log_col)")
+    as_vector("log_row of init", pair[0], n, dtype)
+    return as_vector("log_col of init", pair[1], m, dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("log", "symmetric", "diff"))
+def _balance(
+    matrix: Matrix,
+    rows: Array | None,
+    cols: Array | None,
+    init: Array | None,
+    tol: Array | None,
+    controls: PathOptions,
+    log: bool,
+    symmetric: bool,
+    diff: str,
+) -> Scaling:
+    cost, faults = to_cost(matrix, log, rows, cols)
+    spoiled = any_fault(faults)
+    a, b, sum_faults, impossible = resolve_sums(cost, rows, cols)
+    sum_faults |= symmetry_faults(lax.stop_gradient(cost), a, b) if symmetric else {}
+    faults |= {text: f._replace(found=f.found & ~spoiled) for text, f in sum_faults.items()}
+    faults |= controls.faults()
+    if tol is not None:
+        faults["tol must be positive and finite"] = Fault(~((tol > 0) & (tol < jnp.inf)))
+    wrong = any_fault(faults)
+    faults |= impossible
+
+    structure = analyse(cost, a, b, ~any_fault(faults))
+    infeasible = any_fault(impossible) | (structure.unplaced > 0)
+    kept = dataclasses.replace(cost, values=jnp.where(structure.vanishing, jnp.inf, cost.values))
+    problem = Problem(kept, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
+    total = lax.stop_gradient(a.sum())
+    default = 1e-8 if cost.dtype == jnp.float64 else 1e-4
+    goal = lax.stop_gradient(default if tol is None else tol) * jnp.minimum(total, 1)
+    progress = _solve(problem, init, goal / total, controls, symmetric, wrong | infeasible)
+
+    logs = _log_scalings(problem, differentiable(problem, progress.dual, diff), structure.blocks)
+    if symmetric:
+        logs = ((logs[0] + logs[1]) / 2,) * 2
+    error, rounding = _error(*lax.stop_gradient((cost, a, b, logs)))
+    if tol is None:
+        goal = jnp.clip(jnp.nan_to_num(rounding), goal, jnp.maximum(_LOOSEST_TOL * total, goal))
+    status = first_status(
+        faults,
+        (infeasible, Status.INFEASIBLE),
+        (structure.vanishing.any(), Status.NO_TOTAL_SUPPORT),
+        (error <= goal, Status.CONVERGED),
+        (progress.converged, Status.PRECISION_LIMIT),
+        otherwise=progress.status,
+    )
+    least_error = jnp.where(any_fault(impossible), jnp.inf, 2 * structure.unplaced * total)
+    logs = poison(logs, wrong | infeasible)
+    (row, log_row), (col, log_col) = (
+        _published(*side, wrong) for side in ((logs[0], a, rows), (logs[1], b, cols))
+    )
+    history = progress.history
+    return Scaling(
+        status=status,
+        steps=progress.steps,
+        _faults=faults,
+        row=row,
+        col=col,
+        log_row=log_row,
+        log_col=log_col,
+        error=poison(jnp.where(infeasible, least_error, error), wrong),
+        tol=goal,
+        history=history and history._replace(error=history.error * total),
+        _structure=structure,
+        _pairs=(cost.rows, cost.cols) if isinstance(cost, Sparse) else None,
+    )
+
+
+def _solve(
+    problem: Problem,
+    init: Array | None,
+    tol: Array,
+    controls: PathOptions,
+    symmetric: bool,
+    hopeless: Array,
+) -> Progress:
+    a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
+    assert isinstance(cost, Dense | Sparse)
+    spread, g = spread_and_offsets(cost, a, b)
+    if init is not None:
+        g = jnp.where(jnp.isfinite(init) & (b > 0), init - jnp.log(b), g)
+    max_steps = controls.max_steps
+    if max_steps is None:
+        max_steps = default_max_steps(controls.method, cost.values.size)
+    # Leave room for the rounding of the scalings that are returned, and for averaging them.
+    eps = jnp.finfo(cost.dtype).eps
+    aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
+    return follow(
+        problem,
+        Progress.at(problem, g, controls.history),
+        jnp.maximum(aim, 2 * eps),
+        jnp.where(hopeless, 0, max_steps),
+        controls.path(Path(spread / 4, warm=init is not None)),
+        STEPS[controls.method],
+    )
+
+
+def _log_scalings(problem: Problem, dual: Dual, blocks: Array) -> Pair:
+    """The logarithms, 0 for removed lines, with equal means for the two sides of each block."""
+    weights = problem.rows.weights, problem.cols.weights
+    live = jnp.concatenate(weights) > 0
+    n, lines = len(dual.f), len(live)
+    sign = jnp.where(jnp.arange(lines, dtype=jnp.int32) < n, 1, -1).astype(dual.f.dtype)
+    small = jnp.concatenate([dual.s, dual.t]) + jnp.log(
+        jnp.where(live, jnp.concatenate(weights), 1)
+    )
+    absorbed = jnp.concatenate([dual.f, dual.g])
+    # Each side weighs 1/2 in its block, however many lines it has.
+    half = 2 * blocks + (sign < 0)
+    share = live / jnp.maximum(2 * jax.ops.segment_sum(live * sign**2, half, 2 * lines)[half], 1)
+    shift = jax.ops.segment_sum(share * sign * (absorbed + small), blocks, lines)[blocks]
+    logs = jnp.where(live, (absorbed - sign * shift) + small, 0)
+    return logs[:n], logs[n:]
+
+
+def _error(cost: Dense | Sparse, a: Array, b: Array, logs: Pair) -> Pair:
+    """The error of the scalings as they are returned, and what their rounding alone may cause."""
+    scaled = cost.map(lambda c, row, col: jnp.exp(row + col - c), *logs)
+    error = jnp.abs(scaled.sum(1) - a).sum() + jnp.abs(scaled.sum(0) - b).sum()
+    size = jnp.sum(a * (4 + jnp.abs(logs[0]))) + jnp.sum(b * (4 + jnp.abs(logs[1])))
+    return error, 2 * jnp.finfo(a.dtype).eps * size
+
+
+def _published(logs: Array, sums: Array, asked: Array | None, wrong: Array) -> Pair:
+    """A side's scalings and their logarithms, with the values that mark removed lines."""
+    padding = False if asked is None else (asked == 0) & ~wrong
+    marks = jnp.where(padding, -jnp.inf, jnp.nan).astype(logs.dtype)
+    live = (sums > 0) | wrong
+    return jnp.where(live, jnp.exp(logs), jnp.exp(marks)), jnp.where(live, logs, marks)

@@ -1,0 +1,148 @@
+"""Whether a pattern of entries can have given sums: total support, support only, or none.
+
+A maximum flow finds one matrix with those sums. An entry can be positive in some such matrix
+exactly if it lies on a cycle that goes from rows to columns along any entry, and back along
+entries that carry flow. Equal sums are decided exactly, and others up to their rounding.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.balancing.flow import FAR, distances, maximum_flow
+from jaxot.balancing.graph import Graph, shuffled, unshuffled
+from jaxot.costs.forms import Dense, Sparse, take
+
+_LAST_KEY = 2**32 - 1
+
+
+class Structure(NamedTuple):
+    """The verdict on a pattern.
+
+    Attributes:
+        unplaced: the share of the mass that no matrix with this pattern can place; 0 if feasible.
+        crowded_rows: (n,) if infeasible, rows that need more than all their columns can take.
+        crowded_cols: (m,) those columns.
+        vanishing: if feasible, the entries that are 0 in every matrix with these sums.
+        blocks: (n + m,) for rows, then columns, a line of the block that the other entries link
+            it to. Each block has a free factor between its row and column scalings.
+    """
+
+    unplaced: Array
+    crowded_rows: Array
+    crowded_cols: Array
+    vanishing: Array
+    blocks: Array
+
+
+def analyse(cost: Dense | Sparse, a: Array, b: Array, wanted: Array | bool = True) -> Structure:
+    """Judge the pattern of finite costs against row sums `a` and column sums `b` of equal total.
+
+    Lines whose sum is 0 must have no entries. Unless `wanted`, nothing is searched or found.
+    """
+    cost, a, b = lax.stop_gradient((cost, a, b))
+    graph = Graph.of(cost)
+    no_rows, no_cols = jnp.zeros(len(a), bool), jnp.zeros(len(b), bool)
+    one_block = jnp.zeros(graph.nodes, jnp.int32)
+    total = Structure(jnp.zeros((), a.dtype), no_rows, no_cols, graph.edges & False, one_block)
+    needed = wanted & ~_is_nearly_full(graph, a, b)
+    # Under vmap both branches run, so the search is also told when it is not needed.
+    return lax.cond(needed, lambda: _search(graph, a, b, needed), lambda: total)
+
+
+def _is_nearly_full(graph: Graph, a: Array, b: Array) -> Array:
+    """Only a block of zeros whose rows and columns together hold the total mass can do harm."""
+
+    def most_missed(graph: Graph, own: Array, other: Array) -> Array:
+        reached = graph.rows.sum(jnp.where(graph.edges, graph.cols.at(other), 0))
+        return jnp.where(own > 0, 1 - reached / other.sum(), 0).max()
+
+    return most_missed(graph, a, b) + most_missed(graph.T, b, a) < 0.99
+
+
+def _search(graph: Graph, a: Array, b: Array, needed: Array) -> Structure:
+    rows, cols, edges = graph
+    supply, demand, dust, margin = _in_units(a, b)
+    supply, demand = supply * needed, demand * needed
+    flow, maximal = maximum_flow(graph, supply, demand)
+    unsent, excess = supply - rows.sum(flow), jnp.maximum(cols.sum(flow) - demand, 0)
+    unplaced = unsent.sum() + excess.sum()
+    infeasible = maximal & (unplaced > margin)
+
+    stuck = (unsent > 0) | rows.any((flow > 0) & cols.at(excess > 0))
+    to_cols, to_rows, _ = distances(graph.T, flow > 0, stuck & infeasible)
+
+    # Rounding may leave dust on an entry that must vanish, or starve a line of its size.
+    capacity = jnp.minimum(rows.at(supply), cols.at(demand))
+    carrying = (flow > jnp.minimum(dust, capacity >> 10)) | (capacity <= 4 * dust) | ~maximal
+    edges &= needed & ~infeasible
+    on_cycle, blocks = _cycles(graph._replace(edges=edges), carrying)
+    share = jnp.where(infeasible, unplaced.astype(a.dtype) / supply.sum().astype(a.dtype), 0)
+    return Structure(share, to_rows < FAR, to_cols < FAR, edges & ~on_cycle, blocks)
+
+
+def _in_units(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
+    """The sums as whole numbers, and the likely and the largest effect of their rounding."""
+    whole, total = (jnp.int64, 2**60) if a.dtype == jnp.float64 else (jnp.int32, 2**30)
+    n, m = (jnp.maximum(jnp.sum(side > 0, dtype=whole), 1) for side in (a, b))
+    common = jnp.gcd(n, m)
+    exact = n // common <= total // m
+    for side in a, b:
+        exact &= jnp.all((side == 0) | (side == side.max()))
+
+    def counted(side: Array, if_exact: Array) -> Array:
+        rounded = jnp.maximum(jnp.round(side / side.sum() * float(total)).astype(whole), 1)
+        return jnp.where(side > 0, jnp.where(exact, if_exact, rounded), 0)
+
+    ulp, lines = int(float(jnp.finfo(a.dtype).eps) * total), len(a) + len(b)
+    dust, margin = (
+        jnp.where(exact, 0, whole(units))
+        for units in (4 * ulp + 2 * int(lines**0.5), 16 * ulp + 2 * lines)
+    )
+    return counted(a, m // common), counted(b, n // common), dust, margin
+
+
+def _cycles(graph: Graph, carrying: Array) -> tuple[Array, Array]:
+    """The edges that lie on a cycle, and each line's strongly connected component.
+
+    The ends of an edge on a cycle reach the same lines and are reached by the same lines. Edges
+    whose ends differ in the first of either are cut, until there is none to cut.
+    """
+    rows, cols, _ = graph
+    State = tuple[Array, Array, Array, Array]
+
+    def cut(state: State) -> State:
+        edges, _, count, _ = state
+        ends = _first_relatives(graph._replace(edges=edges), edges & carrying)
+        kept = edges
+        for first in ends:
+            kept &= rows.at(first[: rows.size]) == cols.at(first[rows.size :])
+        return kept, unshuffled(ends[0]), count + 1, (kept != edges).any()
+
+    start = graph.edges, jnp.zeros(graph.nodes, jnp.int32), jnp.int32(0), graph.edges.any()
+    return lax.while_loop(lambda state: state[3] & (state[2] <= graph.nodes), cut, start)[:2]
+
+
+def _first_relatives(graph: Graph, carrying: Array) -> tuple[Array, Array]:
+    """For each line, the least key among the lines that it reaches, and among those reaching it."""
+    rows, cols, edges = graph
+    State = tuple[Array, Array, Array, Array]
+
+    def spread(first: Array, opposite: Array, from_cols: Array, from_rows: Array) -> Array:
+        of_rows, of_cols = first[: rows.size], first[rows.size :]
+        of_rows = jnp.minimum(of_rows, rows.min(cols.at(of_cols), from_cols, _LAST_KEY))
+        of_cols = jnp.minimum(of_cols, cols.min(rows.at(of_rows), from_rows, _LAST_KEY))
+        first = jnp.concatenate([of_rows, of_cols])
+        # Reach is transitive, and these two shortcuts cross long chains in a few sweeps.
+        first = first.at[unshuffled(opposite)].min(first)
+        return take(first, unshuffled(first))
+
+    def sweep(state: State) -> State:
+        below = spread(state[0], state[1], edges, carrying)
+        above = spread(state[1], below, carrying, edges)
+        return below, above, state[2] + 1, jnp.any((below != state[0]) | (above != state[1]))
+
+    keys = shuffled(jnp.arange(graph.nodes, dtype=jnp.int32))
+    start = keys, keys, jnp.int32(0), jnp.array(True)
+    return lax.while_loop(lambda state: state[3] & (state[2] <= graph.nodes), sweep, start)[:2]
