@@ -1,5 +1,7 @@
 """The one Newton driver: steps on a kernel, and the central path of kernels."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ from jax import Array, lax
 
 from jaxot.balancing.feasibility import violates_hall
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
+from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.forms import Dense
@@ -17,11 +20,13 @@ from jaxot.status import Status, first_status
 Step = Callable[[Kernel, Scaled, Array], tuple[Scaled, Array]]
 """A balancing method: from a point and the tolerance to the next point and the step size."""
 
-_MAX_DRIFT = 25.0
+_MAX_DRIFT = 40.0
 _LOWEST_START = -25.0
 _PATIENCE = 8
 _NOISE = 200
 _POOR_START = 0.5
+_FIRST_STAGE_TOL = 0.05
+_TIGHTEST_STAGE_TOL = 1e-7
 _MAX_IDLE_STAGES = 200
 _ROUGH_ENTRIES = 2**17
 _ROUGH_TOL = 5e-7
@@ -72,13 +77,15 @@ class Progress(NamedTuple):
 class Path(NamedTuple):
     """Epsilon falls from about `start` by `growth` a stage, and inner stages are solved to `tol`.
 
-    A `warm` path tries the last stage first, and climbs only as far as its start is poor.
+    By default that tolerance falls with epsilon: mass left misplaced costs ever more steps later.
+    A `warm` path tries the epsilon `first`, by default the last, and climbs while its start is poor.
     """
 
     start: Array
     growth: Array | float = 3.0
-    tol: Array | float = 2e-2
+    tol: Array | float | None = None
     warm: bool = False
+    first: Array | None = None
 
 
 def select(condition: Array, chosen: Any, other: Any) -> Any:
@@ -148,21 +155,36 @@ def stage(
     *,
     dtype: Any = None,
     give_up_above: Array | float = jnp.inf,
+    inner: Array | bool = False,
 ) -> Progress:
     """Absorb the column potential into a new kernel, and rescale that.
 
     Any potential is a safe start. A stage may stop early, to be absorbed again: `follow` loops.
     """
     dual = problem.absorb(progress.dual.g, progress.dual.t)
-    kernel = problem.kernel(dual, dtype)
+    emphasis = jnp.where(inner, _light_columns_first(problem.cols.weights), 1)
+    kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
     at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
     max_steps = jnp.where(kernel.error(at) > give_up_above, 0, max_steps)
     return rescale(kernel, at, progress._replace(dual=dual), jnp.asarray(tol), max_steps, step)
 
 
+def _light_columns_first(weights: Array) -> Array:
+    """The L1 error hides light columns, which cost ever more steps once they lag on the path."""
+    root = jnp.sqrt(weights)
+    return jnp.maximum(1, root * reciprocal(weights) * (weights.sum() / root.sum()))
+
+
 def _lifted(cols: Marginal, t: Array) -> Array:
     """Raise columns that lie so low that they would get no mass to rescale."""
     return jnp.maximum(t, cols.respond(jnp.ones_like(t)) + _LOWEST_START)
+
+
+Run = Callable[[Problem, Progress], Progress]
+"""`stage`, with the tolerance and the limits of the present level of the path."""
+
+Visit = Callable[[Run, Problem, Progress, Any], tuple[Progress, Any, Array]]
+"""What to do at a level, given a memo: it returns the progress, the memo and whether to stop."""
 
 
 def follow(
@@ -180,13 +202,26 @@ def follow(
     With `may_be_infeasible`, stages that fail look for a proof that no plan exists.
     """
     problem, progress, tol = lax.stop_gradient((problem, progress, tol))
-    path = path or Path(problem.epsilon)
-    limits = jnp.asarray(max_steps, jnp.int32), may_be_infeasible
-    if not _starts_rough(problem, step):
-        return _follow(problem, progress, tol, path, step, None, *limits)
-    rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
-    rough = _follow(problem, progress, rough_tol, path, step, jnp.float32, *limits)
-    return _follow(problem, rough, tol, Path(problem.epsilon), step, None, *limits)
+
+    def visit(run: Run, here: Problem, before: Progress, _: None) -> tuple[Progress, None, Array]:
+        after = run(here, before)
+        after = with_infeasibility(here, before, after, tol) if may_be_infeasible else after
+        return after, None, after.status == Status.INFEASIBLE.value
+
+    if _starts_rough(problem, step):
+        rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
+        progress = walk(problem, progress, rough_tol, max_steps, path, visit, dtype=jnp.float32)[0]
+        path = None
+    return walk(problem, progress, tol, max_steps, path, visit, step=step)[0]
+
+
+def with_infeasibility(
+    problem: Problem, before: Progress, after: Progress, tol: Array | float
+) -> Progress:
+    """Mark a stage that failed as infeasible, if the way that its potentials ran proves it."""
+    rise = (after.dual.g - before.dual.g) / problem.epsilon + after.dual.t - before.dual.t
+    proven = lax.cond(after.converged, lambda: False, lambda: violates_hall(problem, rise, tol))
+    return after._replace(status=jnp.where(proven, Status.INFEASIBLE.value, after.status))
 
 
 def _starts_rough(problem: Problem, step: Step) -> bool:
@@ -198,6 +233,7 @@ def _starts_rough(problem: Problem, step: Step) -> bool:
 
 class _Walk(NamedTuple):
     progress: Progress
+    memo: Any
     level: Array
     """Stages left: epsilon is `growth ** level` times the problem's."""
     settled: Array
@@ -207,66 +243,73 @@ class _Walk(NamedTuple):
     done: Array
 
 
-def _follow(
+def walk(
     problem: Problem,
     progress: Progress,
     tol: Array | float,
-    path: Path,
-    step: Step,
-    dtype: Any,
-    max_steps: Array,
-    may_be_infeasible: bool,
-) -> Progress:
-    start, growth = lax.stop_gradient((path.start, path.growth))
-    levels = jnp.round(jnp.log(start / problem.epsilon) / jnp.log(growth))
-    top = jnp.nan_to_num(jnp.clip(levels, 0, 1000)).astype(problem.epsilon.dtype)
+    max_steps: Array | int,
+    path: Path | None,
+    visit: Visit,
+    memo: Any = None,
+    *,
+    step: Step = tuned_step,
+    dtype: Any = None,
+) -> tuple[Progress, Any, Array]:
+    """Visit each level of the path until it is solved, down to the problem's epsilon.
+
+    Returns the progress, the memo and the epsilon of the last visit.
+    """
+    start, growth, stage_tol, warm, first = path or Path(problem.epsilon)
+    start, growth, stage_tol, first = lax.stop_gradient((start, growth, stage_tol, first))
+
+    def level_of(epsilon: Array) -> Array:
+        levels = jnp.round(jnp.log(epsilon / problem.epsilon) / jnp.log(growth))
+        return jnp.nan_to_num(jnp.clip(levels, 0, 1000)).astype(problem.epsilon.dtype)
+
+    top = level_of(start)
 
     def advance(walk: _Walk) -> _Walk:
         here = problem.at_epsilon(problem.epsilon * growth**walk.level)
         last = walk.level == 0
-        may_climb = path.warm & (walk.solved == 0) & (walk.level < top)
-        before = walk.progress
-        after = stage(
-            here,
-            before,
-            jnp.where(last, tol, jnp.maximum(tol, path.tol)),
-            max_steps,
-            step,
+        may_climb = warm & (walk.solved == 0) & (walk.level < top)
+        loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
+        loose = jnp.maximum(tol, loose if stage_tol is None else stage_tol)
+        run = functools.partial(
+            stage,
+            tol=jnp.where(last, tol, loose),
+            max_steps=max_steps,
+            step=step,
             dtype=dtype,
+            inner=~last,
             give_up_above=jnp.where(may_climb, _POOR_START, jnp.inf),
         )
-        stopped = after.status != Status.MAX_STEPS.value
+        after, memo, stop = visit(run, here, walk.progress, walk.memo)
+        solved = after.status != Status.MAX_STEPS.value
         spent = after.steps >= max_steps
-        done = last & (stopped | spent)
-        if may_be_infeasible:
-            moved = (after.dual.g - before.dual.g) / here.epsilon + after.dual.t - before.dual.t
-            hopeless = lax.cond(
-                after.converged, lambda: False, lambda: violates_hall(here, moved, tol)
-            )
-            after = after._replace(
-                status=jnp.where(hopeless, Status.INFEASIBLE.value, after.status)
-            )
-            done |= hopeless
+        done = stop | (last & (solved | spent))
+        level = jnp.where(solved, walk.level - 1, jnp.minimum(walk.level + 2 * may_climb, top))
+        level = jnp.where(done, walk.level, jnp.where(spent, 0, level))
 
-        level = jnp.where(stopped, walk.level - 1, jnp.minimum(walk.level + 2 * may_climb, top))
-        level = jnp.where(spent, 0, level)
         g = _level_masses(here, after.dual)
         # Potentials are nearly linear in epsilon, so extrapolate from the last two stages.
-        ahead = jnp.where(stopped & (walk.solved > 0), g + (g - walk.settled) / growth, g)
+        ahead = jnp.where(solved & (walk.solved > 0), g + (g - walk.settled) / growth, g)
         restart = after.dual._replace(g=ahead, t=jnp.zeros_like(g))
         keep = done | ((level == walk.level) & (not isinstance(problem.rows, Relaxed)))
         return _Walk(
             after._replace(dual=select(keep, after.dual, restart)),
+            memo,
             level,
-            jnp.where(stopped, g, walk.settled),
-            walk.solved + stopped,
-            walk.idle + ((after.steps == before.steps) & (level >= walk.level)),
+            jnp.where(solved, g, walk.settled),
+            walk.solved + solved,
+            walk.idle + ((after.steps == walk.progress.steps) & (level >= walk.level)),
             done,
         )
 
-    level = jnp.zeros_like(top) if path.warm else top
-    walk = _Walk(progress, level, progress.dual.g, jnp.int32(0), jnp.int32(0), jnp.array(False))
-    return lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, walk).progress
+    level = level_of(problem.epsilon if first is None else first) if warm else top
+    zero = jnp.int32(0)
+    begin = _Walk(progress, memo, level, progress.dual.g, zero, zero, jnp.array(False))
+    end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
+    return end.progress, end.memo, problem.epsilon * growth**end.level
 
 
 def _level_masses(problem: Problem, dual: Dual) -> Array:

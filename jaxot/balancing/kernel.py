@@ -46,6 +46,8 @@ class Kernel:
     rows: Marginal
     cols: Marginal
     dtype: Any
+    emphasis: Array | float = 1.0
+    """How much each column counts in `error`."""
 
     def dot(self, v: Array) -> Array:
         return self.matrix.dot(v.astype(self.dtype)).astype(v.dtype)
@@ -73,8 +75,8 @@ class Kernel:
 
     def error(self, at: Scaled) -> Array:
         """The L1 error of both marginals over the mass."""
-        mass = self.rows.weights.sum()
-        return sum(jnp.abs(side).sum() for side in self.shortfall(at)) / mass
+        rows, cols = self.shortfall(at)
+        return (jnp.abs(rows).sum() + jnp.abs(self.emphasis * cols).sum()) / self.rows.weights.sum()
 
 
 @pytree

@@ -35,6 +35,12 @@ class Marginal:
         """A finite potential for lines whose least cost is out of reach."""
         return jnp.where(self.live & (potential < jnp.inf), potential, 0)
 
+    def fitted(self, softmin: Array, epsilon: Array) -> Array:
+        """The best potential for lines that would sum to their weights at `softmin`."""
+        base = self.cap(softmin)
+        sums = jnp.where(softmin < jnp.inf, jnp.exp((base - softmin) / epsilon), 1)
+        return base + epsilon * self.around(base, epsilon).respond(sums)
+
     def scaling(self, s: Array) -> Array:
         return self.weights * jnp.exp(s)
 

@@ -8,7 +8,9 @@ from jaxot.balancing.linear import Hessian
 
 _MAX_SWEEPS = 8
 _USEFUL_SWEEP = 0.6
-_LONGEST_MOVE = 10.0
+_LONGEST_MOVE = 12.0
+_LOOSEST_CG = 0.3
+_TIGHTEST_CG = 0.05
 _MAX_CG = 1000
 _MAX_HALVINGS = 12
 
@@ -28,7 +30,7 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
     # The system is an M-matrix, so this damping keeps every entry of the step within the move.
     floor = 4 * jnp.finfo(kernel.dtype).eps
     damping = jnp.abs(gradient) / _LONGEST_MOVE + floor * hessian.col_diagonal
-    forcing = jnp.clip(jnp.maximum(jnp.sqrt(error), 0.3 * tol / error), 1e-3, 0.3)
+    forcing = jnp.clip(jnp.maximum(jnp.sqrt(error), 0.3 * tol / error), _TIGHTEST_CG, _LOOSEST_CG)
     rhs = jnp.where(error > tol, gradient, 0)
     direction = hessian.solve_columns(rhs, damping, forcing, _MAX_CG)
     return _line_search(kernel, at, jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE))

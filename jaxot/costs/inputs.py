@@ -243,3 +243,10 @@ def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Spars
 def may_forbid(cost: Cost) -> bool:
     """Whether some pairs can be forbidden, so that the problem can be infeasible."""
     return not (isinstance(cost, Points) and is_builtin(cost.metric))
+
+
+def negated(cost: Cost) -> Cost:
+    """Minus a cost that went through `as_cost`."""
+    if isinstance(cost, Points):
+        return Points(cost.x, cost.y, lambda x, y: -cost.metric(x, y, *cost.constants))
+    return dataclasses.replace(cost, values=-cost.values) if isinstance(cost, Edges) else -cost

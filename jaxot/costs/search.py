@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, Dense, in_blocks, take
+from jaxot.costs.forms import Blockwise, Dense, Form, c_transform, in_blocks, take
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.metrics import pairwise, sqeuclidean
 from jaxot.costs.pairs import scramble
@@ -18,7 +18,7 @@ _GROUP = 16
 _TILE = 64
 _LEAF = 16
 _LEAVES_A_VISIT = 128
-_PRUNED_COLUMNS = 6000
+_PRUNED_COLUMNS = 12000
 _PRUNED_DIMENSIONS = 4
 
 
@@ -65,6 +65,13 @@ def best(cost: Dense | Blockwise, g: Array, k: int, jitter: Array | None = None)
     height = max(1, min(n, _BLOCK_ENTRIES // m))
     found = lax.map(search, in_blocks(jnp.arange(n, dtype=jnp.int32), height))
     return Best(*(part.reshape(-1, k)[:n] for part in found))
+
+
+def least_reduced(cost: Form, g: Array) -> Array:
+    """The c-transform of a column potential, by the fastest exact way."""
+    if isinstance(cost, Blockwise) and is_prunable(cost):
+        return best(cost, g, 1).scores[:, 0]
+    return c_transform(cost, g, axis=1)
 
 
 def _jittered(scores: Array, rows: Array, cols: Array, jitter: Array | None) -> Array:

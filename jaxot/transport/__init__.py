@@ -1,7 +1,8 @@
 """Entropic and exact optimal transport."""
 
+from jaxot.transport.assignment import Assignment, assign
 from jaxot.transport.divergence import divergence
 from jaxot.transport.entropic import solve
 from jaxot.transport.solution import Solution
 
-__all__ = ["Solution", "divergence", "solve"]
+__all__ = ["Assignment", "Solution", "assign", "divergence", "solve"]

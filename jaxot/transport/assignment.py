@@ -1,0 +1,177 @@
+"""The linear assignment problem, solved exactly and with a dual certificate."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxot.costs.forms import Blockwise, Form
+from jaxot.costs.inputs import (
+    Cost,
+    as_cost,
+    as_count,
+    as_scalar,
+    as_vector,
+    negated,
+    shape_and_type,
+    to_form,
+)
+from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.search import least_reduced
+from jaxot.costs.types import Edges, Points
+from jaxot.status import Fault, Result, Status, any_fault, first_status, poison, pytree, report
+from jaxot.transport.augment import Matching
+from jaxot.transport.matching import Market, matched_costs, optimal_matching
+
+
+@pytree
+class Assignment(Result):
+    """A matching of rows to columns, and the potentials that prove it optimal.
+
+    Attributes:
+        cols: (n,) the column of each row, or -1.
+        total: the sum of the matched costs. Its gradient is that of those costs.
+        f: (n,) row potential: `f[i] + g[j] <= cost[i, j]` for all pairs (>= with `maximize`).
+        g: (m,) column potential.
+        gap: from the objective to the dual bound `sum(f) + sum(g)`; 0 up to rounding.
+    """
+
+    cols: Array
+    total: Array
+    f: Array
+    g: Array
+    gap: Array
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.INFEASIBLE:
+            return "the allowed pairs hold no complete matching; allow more, or pass limit"
+        if status == Status.PRECISION_LIMIT:
+            return (
+                f"{self.total.dtype} cannot solve these costs exactly (gap {self.gap:.3g}); use "
+                "float64 (jax_enable_x64), or subtract a constant from the costs"
+            )
+        return super()._advice(status)
+
+
+def assign(
+    cost: Cost,
+    *,
+    maximize: bool = False,
+    limit: Any = None,
+    row_mask: Any = None,
+    col_mask: Any = None,
+    max_steps: Any = None,
+) -> Assignment:
+    """Match each row or each column, whichever are fewer, at the least total cost.
+
+    Args:
+        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, or `Edges`.
+        maximize: find the greatest total instead; then -inf forbids a pair.
+        limit: lines may stay unmatched: the objective is `total + limit * (min(n, m) - matched)`.
+        row_mask: (n,) booleans; rows that are False are padding.
+        col_mask: (m,) booleans.
+        max_steps: bound on the Newton steps and augmenting paths together.
+
+    >>> result = assign(jnp.array([[9, 2], [1, 8], [3, 3]]))
+    >>> result.cols.tolist(), float(result.total)
+    ([1, 0, -1], 3.0)
+    """
+    if maximize and limit is not None:
+        raise ValueError("limit cannot be combined with maximize: negate the costs instead")
+    integer = _holds_integers(cost)
+    cost = as_cost(cost, row_mask)
+    n, m, dtype = shape_and_type(cost)
+    masks = as_vector("row_mask", row_mask, n, bool), as_vector("col_mask", col_mask, m, bool)
+    limit, max_steps = as_scalar("limit", limit, dtype), as_count("max_steps", max_steps)
+    return report(assign_checked(cost, *masks, limit, max_steps, bool(maximize), integer))
+
+
+def _holds_integers(cost: Cost) -> bool:
+    parts = [cost.values if isinstance(cost, Edges) else cost]
+    if isinstance(cost, Points):
+        parts = [cost.x, cost.y] if cost.metric is sqeuclidean else [0.5]
+    return all(
+        np.dtype(getattr(leaf, "dtype", type(leaf))).kind in "iub"
+        for leaf in jax.tree.leaves(parts)
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("maximize", "integer"))
+def assign_checked(
+    cost: Cost,
+    row_mask: Array | None = None,
+    col_mask: Array | None = None,
+    limit: Array | None = None,
+    max_steps: Array | int | None = None,
+    maximize: bool = False,
+    integer: bool = False,
+    init: Array | None = None,
+) -> Assignment:
+    """`assign` on checked arguments, optionally from the column potential `init`."""
+    n, m, dtype = shape_and_type(cost)
+    if not n or not m:
+        zero, f, g = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(m, dtype)
+        return Assignment(
+            jnp.int32(0), jnp.int32(0), {}, jnp.full(n, -1, jnp.int32), zero, f, g, zero
+        )
+    rows = jnp.ones(n, bool) if row_mask is None else row_mask
+    cols = jnp.ones(m, bool) if col_mask is None else col_mask
+    form, faults = to_form(negated(cost) if maximize else cost, rows, cols, never=jnp.inf)
+    if maximize:
+        faults = {message.replace("-inf", "+inf"): fault for message, fault in faults.items()}
+    price = jnp.full((), jnp.inf, dtype) if limit is None else lax.stop_gradient(limit)
+    faults["limit must be a number above -inf"] = Fault(~(price > -jnp.inf))
+    wrong = any_fault(faults)
+
+    if n == m and row_mask is None and col_mask is None and limit is None:
+        market = Market(form, rows, cols, price, None)
+    else:
+        surplus = cols.sum() - rows.sum()
+        all_used = (surplus == 0) & (price == jnp.inf)
+        col_price = jnp.where((surplus < 0) | all_used, price, 0)
+        market = Market(form, rows, cols, jnp.where(surplus < 0, 0, price), col_price)
+    max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
+    found = optimal_matching(market, max_steps.astype(jnp.int32), integer or _is_whole(form), init)
+
+    paid = matched_costs(form, found.cols)
+    f, g, gap, size = _certificate(*lax.stop_gradient((market, found, paid)))
+    eps = jnp.finfo(dtype).eps
+    exact = gap <= 16 * eps * size
+    if integer:
+        largest = jnp.maximum(jnp.abs(f).max() + jnp.abs(g).max(), jnp.abs(paid).sum())
+        exact &= (gap < 0.5) & (largest * eps < 2)
+    unfinished = found.waiting(market.row_price).any()
+    if market.col_price is not None:
+        unfinished |= found.T.waiting(market.col_price).any()
+    status = first_status(
+        faults,
+        (found.stuck, Status.INFEASIBLE),
+        (unfinished & (found.steps >= max_steps), Status.MAX_STEPS),
+        (exact & jnp.isfinite(paid.sum() + gap), Status.CONVERGED),
+        otherwise=Status.PRECISION_LIMIT,
+    )
+    sign = -1 if maximize else 1
+    total = paid.sum() + jnp.where(found.stuck, jnp.inf, 0).astype(dtype)
+    numbers = poison((sign * total, sign * f, sign * g, gap), wrong)
+    return Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
+
+
+def _is_whole(cost: Form) -> Array | bool:
+    if isinstance(cost, Blockwise):
+        return False
+    return jnp.all(jnp.floor(cost.values) == cost.values)
+
+
+def _certificate(market: Market, found: Matching, paid: Array) -> tuple[Array, Array, Array, Array]:
+    """Potentials that are feasible on all pairs, their gap, and the size of its terms."""
+    col_price = jnp.inf if market.col_price is None else market.col_price
+    g = jnp.minimum(found.g, col_price)
+    f = jnp.minimum(least_reduced(market.cost, g), market.row_price)
+    f, g = jnp.where(market.live_rows & (f < jnp.inf), f, 0), jnp.where(market.live_cols, g, 0)
+    row_gaps = jnp.where(found.cols >= 0, paid - g[found.cols], market.row_price) - f
+    col_gaps = jnp.where(found.owner >= 0, 0, col_price - g)
+    gap = jnp.sum(row_gaps, where=market.live_rows) + jnp.sum(col_gaps, where=market.live_cols)
+    return f, g, jnp.maximum(gap, 0), jnp.abs(f).sum() + jnp.abs(g).sum()

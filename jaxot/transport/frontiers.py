@@ -1,0 +1,188 @@
+"""Dijkstra's frontier over columns, for graphs that list every pair and for sparse ones."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.costs.forms import Blockwise, Dense, Sparse, take
+
+_CHUNK = 64
+
+
+class Scan(NamedTuple):
+    """What scanning a row found: the nearest free column, and the nearest matched one."""
+
+    free_col: Array
+    free_distance: Array
+    next_col: Array
+    next_distance: Array
+
+
+def _first_least(values: Array) -> tuple[Array, Array]:
+    """Position and value of the minimum. Two plain reductions are far faster than argmin."""
+    least = values.min()
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(values == least, index, len(values) - 1).min(), least
+
+
+class Complete(NamedTuple):
+    """Every scan is a pass over a whole row."""
+
+    cost: Dense | Blockwise
+
+    class Frontier(NamedTuple):
+        distance: Array
+        via: Array
+        closed: Array
+
+    def empty(self) -> Frontier:
+        m = self.cost.shape[1]
+        far = jnp.full(m, jnp.inf, self.cost.dtype)
+        return self.Frontier(far, jnp.zeros(m, jnp.int32), jnp.zeros(m, bool))
+
+    def reset(self, frontier: Frontier) -> Frontier:
+        return self.empty()
+
+    def scan(
+        self, frontier: Frontier, row: Array, offset: Array, g: Array, owner: Array, bound: Array
+    ) -> tuple[Frontier, Scan]:
+        m = len(g)
+        through = self.cost.rows_at(row[None])[0] - g + offset
+        better = (through < frontier.distance) & ~frontier.closed
+        distance = jnp.where(better, through, frontier.distance)
+        waiting = jnp.where(frontier.closed, jnp.inf, distance)
+        least = waiting.min()
+        rank = jnp.arange(m, dtype=jnp.int32) + jnp.where(owner >= 0, jnp.int32(m), 0)
+        rank = jnp.where(waiting == least, rank, 2 * m - 1).min()  # free columns win ties
+        col, free = rank % m, rank < m
+        closed = frontier.closed | (jnp.arange(m, dtype=jnp.int32) == rank - m)
+        found = Scan(col, jnp.where(free, least, jnp.inf), col, jnp.where(free, jnp.inf, least))
+        return self.Frontier(distance, jnp.where(better, row, frontier.via), closed), found
+
+    def settle(
+        self, frontier: Frontier, f: Array, g: Array, cols: Array, owner: Array, length: Array
+    ) -> tuple[Array, Array]:
+        """Shift the potentials of what was reached, so that the shortest path becomes tight."""
+        shift = jnp.where(frontier.closed, jnp.maximum(length - frontier.distance, 0), 0)
+        return f + jnp.where(cols >= 0, shift[cols], 0), g - shift
+
+
+class Listed(NamedTuple):
+    """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size.
+
+    Distances carry the stamp of their search, and minima of blocks of columns form the queue.
+    """
+
+    starts: Array
+    cols: Array
+    costs: Array
+    columns: int
+    window: int
+
+    class Frontier(NamedTuple):
+        distance: Array
+        via: Array
+        stamp: Array
+        """`search` for a column that waits, `search + 1` once closed, and less if not reached."""
+        block_least: Array
+        closed: Array
+        closed_count: Array
+        search: Array
+
+    @classmethod
+    def from_lists(cls, cols: Array, costs: Array, columns: int) -> "Listed":
+        n, k = cols.shape
+        return cls(k * jnp.arange(n + 1, dtype=jnp.int32), cols.ravel(), costs.ravel(), columns, k)
+
+    @classmethod
+    def from_edges(cls, cost: Sparse) -> "Listed":
+        n, m = cost.shape
+        rows = jnp.where(cost.values < jnp.inf, cost.rows, n)
+        _, cols, costs = lax.sort((rows, cost.cols, cost.values))
+        counts = jnp.zeros(n + 2, jnp.int32).at[rows + 1].add(1)
+        window = min(128, max(4, 2 * len(rows) // n))
+        spare = (0, window)
+        starts = jnp.cumsum(counts, dtype=jnp.int32)[:-1]
+        return cls(starts, jnp.pad(cols, spare), jnp.pad(costs, spare), m, window)
+
+    @property
+    def _width(self) -> int:
+        return math.isqrt(self.columns) + 1
+
+    def empty(self) -> Frontier:
+        size, zero = self._width**2, jnp.int32(0)
+        far = jnp.full(size, jnp.inf, self.costs.dtype)
+        via, closed = jnp.zeros(size, jnp.int32), jnp.zeros(size + _CHUNK, jnp.int32)
+        return self.Frontier(far, via, via, far[: self._width], closed, zero, zero)
+
+    def reset(self, frontier: Frontier) -> Frontier:
+        return frontier._replace(
+            block_least=jnp.full_like(frontier.block_least, jnp.inf),
+            closed_count=jnp.int32(0),
+            search=frontier.search + 2,
+        )
+
+    def scan(
+        self, frontier: Frontier, row: Array, offset: Array, g: Array, owner: Array, bound: Array
+    ) -> tuple[Frontier, Scan]:
+        end = take(self.starts, row + 1)
+        State = tuple[Array, "Listed.Frontier", Array, Array]
+
+        def relax(state: State) -> State:
+            start, frontier, free_col, free_distance = state
+            cols = lax.dynamic_slice_in_dim(self.cols, start, self.window)
+            through = lax.dynamic_slice_in_dim(self.costs, start, self.window) - take(g, cols)
+            listed = start + jnp.arange(self.window, dtype=jnp.int32) < end
+            through = jnp.where(listed, through + offset, jnp.inf)
+            stamp, free = take(frontier.stamp, cols), take(owner, cols) < 0
+            nearer = (stamp == frontier.search) & (through < take(frontier.distance, cols))
+            better = ((stamp < frontier.search) | nearer) & (through < bound)
+            slots = jnp.where(better, cols, len(frontier.stamp))
+            queued = jnp.where(better, through, jnp.inf)
+            frontier = frontier._replace(
+                distance=frontier.distance.at[slots].set(through, mode="drop"),
+                via=frontier.via.at[slots].set(row, mode="drop"),
+                stamp=frontier.stamp.at[slots].set(frontier.search, mode="drop"),
+                block_least=frontier.block_least.at[cols // self._width].min(queued),
+            )
+            place, distance = _first_least(jnp.where(free, queued, jnp.inf))
+            free_col = jnp.where(distance < free_distance, take(cols, place), free_col)
+            return start + self.window, frontier, free_col, jnp.minimum(distance, free_distance)
+
+        state = take(self.starts, row), frontier, jnp.int32(0), jnp.full_like(bound, jnp.inf)
+        _, frontier, free_col, free_distance = lax.while_loop(lambda s: s[0] < end, relax, state)
+        frontier, col, distance = self._close_nearest(frontier)
+        return frontier, Scan(free_col, free_distance, col, distance)
+
+    def _close_nearest(self, frontier: Frontier) -> tuple[Frontier, Array, Array]:
+        block, distance = _first_least(frontier.block_least)
+        first = block * self._width
+        stamps = lax.dynamic_slice_in_dim(frontier.stamp, first, self._width)
+        waiting = lax.dynamic_slice_in_dim(frontier.distance, first, self._width)
+        waiting = jnp.where(stamps == frontier.search, waiting, jnp.inf)
+        place = _first_least(waiting)[0]
+        rest = jnp.where(jnp.arange(self._width, dtype=jnp.int32) == place, jnp.inf, waiting).min()
+        frontier = frontier._replace(
+            stamp=frontier.stamp.at[first + place].set(frontier.search + 1),
+            block_least=frontier.block_least.at[block].set(rest),
+            closed=frontier.closed.at[frontier.closed_count].set(first + place),
+            closed_count=frontier.closed_count + (distance < jnp.inf),
+        )
+        return frontier, first + place, distance
+
+    def settle(
+        self, frontier: Frontier, f: Array, g: Array, cols: Array, owner: Array, length: Array
+    ) -> tuple[Array, Array]:
+        """Shift the potentials of what was reached, so that the shortest path becomes tight."""
+
+        def shift_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            start, f, g = state
+            closed = lax.dynamic_slice_in_dim(frontier.closed, start, _CHUNK)
+            real = start + jnp.arange(_CHUNK, dtype=jnp.int32) < frontier.closed_count
+            shift = jnp.where(real, jnp.maximum(length - take(frontier.distance, closed), 0), 0)
+            return start + _CHUNK, f.at[owner[closed]].add(shift), g.at[closed].add(-shift)
+
+        unshifted = jnp.int32(0), f, g
+        return lax.while_loop(lambda s: s[0] < frontier.closed_count, shift_chunk, unshifted)[1:]

@@ -1,0 +1,161 @@
+"""Warm starts for large problems: the path on merged points, handed down to the real ones."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.balancing.driver import Path, Progress, Run, walk
+from jaxot.balancing.kernel import Dual, Problem
+from jaxot.balancing.linear import reciprocal
+from jaxot.balancing.marginals import Marginal
+from jaxot.costs.forms import Blockwise, Dense, Sparse, in_blocks, take
+from jaxot.costs.inputs import stored
+from jaxot.costs.kdtree import kd_order
+from jaxot.costs.metrics import is_builtin
+from jaxot.costs.spread import spread_and_offsets
+from jaxot.transport.support import Support, best_for_rows, on_moving_support
+
+SUPPORT = 10
+"""The pairs a point on which solvers that go sparse by themselves work."""
+
+_DENSE_ENTRIES = 2**21
+_MERGED = 8
+_HANDOVER_SHARPNESS = 0.25
+_STEPS_A_LEVEL = 40
+_SPARSE_GROWTH = 2.0
+
+
+class Start(NamedTuple):
+    """A column potential, and the path on which to go on from it."""
+
+    progress: Progress
+    path: Path
+
+
+def is_large(cost: Any) -> bool:
+    """Whether a moving support is faster than all pairs."""
+    n, m = cost.shape
+    return not isinstance(cost, Sparse) and n * m > _DENSE_ENTRIES and min(n, m) > 4 * SUPPORT
+
+
+def sort_points(cost: Blockwise) -> tuple[Blockwise, Array, Array]:
+    """Both clouds in k-d order, in which runs of points merge well and gathers hit the cache."""
+    row_order, col_order = kd_order(cost.x), kd_order(cost.y)
+    return _in_order(cost, take(cost.x, row_order), take(cost.y, col_order)), row_order, col_order
+
+
+def _in_order(cost: Blockwise, x: Array, y: Array) -> Blockwise:
+    orders = jnp.arange(len(x), dtype=jnp.int32), jnp.arange(len(y), dtype=jnp.int32)
+    return dataclasses.replace(cost, x=x, y=y, orders=orders)
+
+
+def cold_start(problem: Problem) -> Start:
+    """The top of the central path."""
+    spread, offsets = spread_and_offsets(problem.cost, problem.rows.weights, problem.cols.weights)
+    exact = type(problem.cols) is Marginal
+    g = offsets if exact else problem.cols.cap(jnp.zeros_like(offsets))
+    return Start(Progress.at(problem, g), Path(spread / 4))
+
+
+def sparse_start(problem: Problem, max_steps: Array) -> Start:
+    """A point on the path from which a moving support can take over. Points must be sorted."""
+    cost = problem.cost
+    n, m = cost.shape
+    if isinstance(cost, Blockwise) and is_large(cost):
+        x, rows = _merged(cost, cost.x, problem.rows, n * _MERGED >= m)
+        y, cols = _merged(cost, cost.y, problem.cols, m * _MERGED >= n)
+        coarse = Problem(_in_order(cost, x, y), rows, cols, problem.epsilon)
+    else:
+        coarse = problem
+    sparse = coarse is not problem and is_large(coarse.cost)
+    progress, path = sharpened(coarse, _HANDOVER_SHARPNESS, max_steps, sparse)
+    assert path.first is not None
+    f, g = progress.dual.potentials(path.first)
+    if coarse is not problem:
+        assert isinstance(cost, Blockwise)
+        between = Problem(_in_order(cost, x, cost.y), rows, problem.cols, path.first)
+        g = best_for_rows(between.T, f, SUPPORT, None)[1]
+    return Start(Progress.at(problem, g)._replace(steps=progress.steps), path)
+
+
+def _merged(
+    cost: Blockwise, points: Array, marginal: Marginal, merge: bool
+) -> tuple[Array, Marginal]:
+    if not merge:
+        return points, marginal
+    cells, weights = in_blocks(points, _MERGED), in_blocks(marginal.weights, _MERGED, 0)
+    totals = weights.sum(1)
+    # Only a built-in metric is sure to make sense at a mean of points.
+    heaviest = cells[jnp.arange(len(cells)), weights.argmax(1)]
+    if is_builtin(cost.metric):
+        shares = weights * reciprocal(totals)[:, None]
+        heaviest += jnp.sum(shares[:, :, None] * (cells - heaviest[:, None]), axis=1)
+    return heaviest, dataclasses.replace(marginal, weights=totals)
+
+
+def sharpness(problem: Problem, dual: Dual) -> Array:
+    """About 1 over the number of pairs among which a point's mass is split."""
+    a, b = reciprocal(problem.rows.weights), reciprocal(problem.cols.weights)
+    plan = problem.plan(dual)
+    filled = plan.map(lambda mass, a, b: mass * (mass * jnp.maximum(a, b)), a, b)
+    return filled.sum(1).sum() * reciprocal(plan.sum(1).sum())
+
+
+def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
+    """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
+    start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
+    n, m = problem.cost.shape
+    finest = start.path.start * max(1 / (n * m), 32 * float(jnp.finfo(problem.cost.dtype).eps))
+    problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
+
+    def judge(here: Problem, progress: Progress, since: Array) -> tuple[Array, Array]:
+        sharp = progress.converged & (sharpness(here, progress.dual) >= goal)
+        stuck = ~progress.converged & (progress.steps - since > _STEPS_A_LEVEL)
+        return jnp.where(progress.converged, progress.steps, since), sharp | stuck
+
+    progress, _, epsilon = descend(problem, start, max_steps, judge, start.progress.steps, sparse)
+    return Start(progress, Path(start.path.start, _SPARSE_GROWTH, warm=True, first=epsilon))
+
+
+def descend(
+    problem: Problem,
+    start: Start,
+    max_steps: Array,
+    judge: Callable[[Problem, Progress, Any], tuple[Any, Array]],
+    memo: Any,
+    sparse: bool,
+) -> tuple[Progress, Any, Array]:
+    """Walk the path, on a moving support if `sparse`, until `judge` of a stage says to stop."""
+    support = None
+    if sparse:
+        assert not isinstance(problem.cost, Sparse)
+        support = Support.empty(problem.cost, SUPPORT)
+    else:
+        problem = dataclasses.replace(problem, cost=stored(problem.cost))
+
+    def visit(
+        run: Run, here: Problem, progress: Progress, state: Any
+    ) -> tuple[Progress, Any, Array]:
+        support, memo = state
+        if support is None:
+            progress = run(here, progress)
+        else:
+            progress, support = on_moving_support(run, here, progress, support, SUPPORT)
+            here = support.restrict(here)
+        memo, stop = judge(here, progress, memo)
+        return progress, (support, memo), stop
+
+    progress, (_, memo), epsilon = walk(
+        problem,
+        start.progress,
+        1e-4,
+        max_steps,
+        start.path,
+        visit,
+        (support, memo),
+        dtype=jnp.float32,
+    )
+    return progress, memo, epsilon
