@@ -7,17 +7,24 @@ from jaxot.balancing.driver import Progress, rescale
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.balancing.linear import reciprocal
 
+_WIDEST_START = 30.0
 
-def balance_self(problem: Problem, progress: Progress, tol: Array, max_steps: Array) -> Progress:
+
+def balance_self(
+    problem: Problem, progress: Progress, tol: Array, max_steps: Array, init: Array | None = None
+) -> Progress:
     """Solve a problem whose kernel is symmetric and positive definite, with ones on its diagonal.
 
     Averaged Sinkhorn steps then cut the error threefold, at any epsilon, for one product each.
+    They start from the potential `init`, or else from 0.
     """
-    problem = lax.stop_gradient(problem)
+    problem, init = lax.stop_gradient((problem, init))
     zeros = jnp.zeros_like(progress.dual.g)
     dual = Dual(zeros, zeros, zeros, zeros)
     kernel = problem.kernel(dual)
-    start = _with_both(kernel, kernel.fit_rows(zeros)[0] / 2)
+    s = zeros if init is None else jnp.nan_to_num(init / problem.epsilon)
+    s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
+    start = _with_both(kernel, (s + kernel.fit_rows(s)[0]) / 2)  # bounds every entry by 1
     return rescale(kernel, start, progress._replace(dual=dual), tol, max_steps, _averaged_step)
 
 

@@ -243,7 +243,8 @@ def solve_checked(
     goal = tol = tol if options.tol is None else lax.stop_gradient(options.tol)
     if options.tol is None and controls.method == "auto":
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
-        goal = tol * jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
+        margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
+        goal = tol * (0.01 if dtype == jnp.float64 else margin)
     max_steps = controls.max_steps
     if max_steps is None:
         entries = len(form.values) if isinstance(form, Sparse) else n * m
@@ -257,7 +258,7 @@ def solve_checked(
     path = controls.path(Path(spread / 4, warm=init is not None))
     dropped = jnp.zeros((), dtype)
     if is_self:
-        progress = balance_self(problem, progress, goal, max_steps)
+        progress = balance_self(problem, progress, tol, max_steps, init)
     else:
         progress = follow(
             problem,
