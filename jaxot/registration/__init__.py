@@ -1,5 +1,6 @@
 """Point-set registration: transforms, their closed-form fits, and the search for a pose."""
 
+from jaxot.registration.fit_map import MapFit, fit_map
 from jaxot.registration.procrustes import procrustes
 from jaxot.registration.register import register
 from jaxot.registration.result import Registration
@@ -8,11 +9,13 @@ from jaxot.registration.transforms import Affine, Rigid, Similarity, ThinPlateSp
 
 __all__ = [
     "Affine",
+    "MapFit",
     "Registration",
     "Rigid",
     "Similarity",
     "ThinPlateSpline",
     "Transform",
+    "fit_map",
     "nearest_rotation",
     "procrustes",
     "register",

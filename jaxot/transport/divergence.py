@@ -52,6 +52,8 @@ def divergence(
     """
     cost = as_cost(Points(x, y, metric), a)
     n, m, dtype = shape_and_type(cost)
+    if cost.x.shape[1] != cost.y.shape[1]:
+        raise ValueError(f"x and y need the same dimension, not {cost.x.shape} and {cost.y.shape}")
     starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
     shapes = (n, m), (n, n), (m, m)
     value, usable_value, solutions = _divergence(

@@ -1,0 +1,208 @@
+"""What a training step costs: values, gradients, compilation and memory, beside OTT-JAX."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jaxot
+from benchmarks.harness import (
+    fastest,
+    main,
+    measure,
+    note,
+    peak_gigabytes,
+    seconds,
+    standard_pair,
+    target,
+)
+
+TOL = 1e-3
+Loss = Callable[[Array, Array], tuple[Array, Any]]
+"""From two clouds to their divergence, and the potentials of the transport between them."""
+
+
+def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return ((x[:, None] - y) ** 2).sum(-1)
+
+
+def relative_error(actual: Any, expected: Any, floor: float = 0.0) -> float:
+    return float(np.linalg.norm(actual - expected) / max(np.linalg.norm(expected), floor))
+
+
+def our_loss(epsilon: float, tol: float) -> Loss:
+    def loss(x: Array, y: Array) -> tuple[Array, Any]:
+        value, (across, *_) = jaxot.divergence(x, y, epsilon=epsilon, tol=tol, full=True)
+        return value, (across.f, across.g)
+
+    return loss
+
+
+def ott_loss(epsilon: float, **settings: Any) -> Loss:
+    from ott.tools.sinkhorn_divergence import sinkdiv
+
+    def loss(x: Array, y: Array) -> tuple[Array, Any]:
+        options = {"threshold": TOL, "max_iterations": 100_000} | settings
+        value, output = sinkdiv(x, y, epsilon=epsilon, solve_kwargs=options)
+        shift = epsilon * np.float32(np.log(len(x)))  # OTT's potentials include the weights
+        return value, [potential + shift for potential in output.potentials[0]]
+
+    return loss
+
+
+def ott_settings() -> dict[str, dict[str, Any]]:
+    """The accelerations that OTT-JAX documents. All use the envelope gradient."""
+    from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
+
+    accelerations = {
+        "plain": {},
+        "checked every sweep": {"inner_iterations": 1},
+        "adaptive momentum": {"momentum": Momentum(start=30)},
+        "momentum 1.8": {"momentum": Momentum(value=1.8)},
+        "Anderson": {"anderson": AndersonAcceleration(memory=5)},
+    }
+    return {
+        f"OTT-JAX, {mode}, {name}": {"lse_mode": mode == "log", "use_danskin": True} | settings
+        for mode in ("log", "kernel")
+        for name, settings in accelerations.items()
+    }
+
+
+def training_step(loss: Loss) -> Callable[[Any, Any], Any]:
+    return jax.jit(jax.value_and_grad(loss, has_aux=True))
+
+
+def race_divergence(relative_epsilon: float, at_least: float) -> None:
+    x, y = (np.float32(cloud) for cloud in standard_pair(512))
+    costs = squared_distances(np.float64(x), np.float64(y))
+    epsilon = float(relative_epsilon * costs.mean())
+    exact = np.asarray(training_step(our_loss(epsilon, 1e-9))(np.float64(x), np.float64(y))[1])
+    jax.config.update("jax_enable_x64", False)
+    clouds = jnp.asarray(x), jnp.asarray(y)
+
+    def errors(result: Any) -> tuple[float, float]:
+        (_, (f, g)), gradient = jax.tree.map(np.float64, result)
+        with np.errstate(all="ignore"):
+            plan = np.exp((f[:, None] + g - costs) / epsilon) / costs.size
+            marginal = sum(np.abs(plan.sum(axis) - 1 / len(x)).sum() for axis in (0, 1))
+        return marginal, relative_error(gradient, exact)
+
+    def accurate(result: Any) -> bool:
+        marginal, gradient = errors(result)
+        return marginal <= 1.1 * TOL and gradient <= 1e-2
+
+    def call(loss: Loss) -> Callable[[], Any]:
+        return functools.partial(training_step(loss), *clouds)
+
+    ours = measure(call(our_loss(epsilon, TOL)), repeats=30)
+    assert accurate(ours.result)
+    rivals = {name: call(ott_loss(epsilon, **given)) for name, given in ott_settings().items()}
+    theirs = fastest(rivals, accurate, repeats=30, budget=0.5)
+    for name, timing in ("jaxot", ours), ("the fastest OTT-JAX", theirs):
+        note(
+            "{}: {}, marginal error {:.1e}, gradient {:.1e} off".format(
+                name, timing, *errors(timing.result)
+            )
+        )
+    target("speed against OTT-JAX", theirs.best / ours.best, at_least=at_least)
+
+
+def divergence_smooth() -> None:
+    """Value and gradient of divergence, n = 512, float32, epsilon 5e-2 of the mean cost."""
+    race_divergence(5e-2, at_least=2)
+
+
+def divergence_sharp() -> None:
+    """Value and gradient of divergence, n = 512, float32, epsilon 1e-3 of the mean cost."""
+    race_divergence(1e-3, at_least=20)
+
+
+def compilation() -> None:
+    """Tracing and compiling the gradient of divergence, n = 512, float32."""
+    jax.config.update("jax_enable_x64", False)
+    x, y = (np.float32(cloud) for cloud in standard_pair(512))
+    losses = {"jaxot": our_loss(0.01, TOL), "OTT-JAX": ott_loss(0.01)}
+    best = dict.fromkeys(losses, np.inf)
+    for _ in range(3):
+        for name, loss in losses.items():
+            jax.clear_caches()
+            start = time.perf_counter()
+            jax.jit(jax.grad(lambda x, y, loss=loss: loss(x, y)[0])).lower(x, y).compile()
+            best[name] = min(best[name], time.perf_counter() - start)
+    note(", ".join(f"{name}: {seconds(value)}" for name, value in best.items()))
+    target("time against OTT-JAX", best["jaxot"] / best["OTT-JAX"], at_most=2)
+
+
+def plan_loss(cost: Array, probe: Array, epsilon: Array, a: Any = None, b: Any = None) -> Array:
+    return jnp.sum(jaxot.solve(cost, a, b, epsilon=epsilon).plan() * probe)
+
+
+def plan_gradient() -> None:
+    """The gradient of sum(plan * W) in the costs, forward pass included, n = 1000."""
+    costs = squared_distances(*standard_pair(1000))
+    probe = np.random.default_rng(1).normal(size=costs.shape)
+    functions = jax.jit(plan_loss), jax.jit(jax.value_and_grad(plan_loss))
+    for dtype in "float64", "float32":
+        for relative_epsilon in 5e-2, 1e-2, 1e-3:
+            inputs = [
+                jnp.asarray(v, dtype) for v in (costs, probe, relative_epsilon * costs.mean())
+            ]
+            forward, both = (measure(functools.partial(f, *inputs), 15, 1.0) for f in functions)
+            assert np.isfinite(both.result[1]).all()
+            note(f"{dtype}, epsilon {relative_epsilon:g}: forward {forward}, with gradient {both}")
+            target("time against the forward pass", both.best / forward.best, at_most=2)
+
+
+def float32_accuracy() -> None:
+    """Float32 gradients against float64, n = 128, default settings, the worst of 50 seeds."""
+    n = 128
+
+    @jax.jit
+    def gradients(cost: Array, probe: Array, epsilon: Array, a: Array, b: Array) -> list[Array]:
+        of_value = jax.grad(lambda cost: jaxot.solve(cost, a, b, epsilon=epsilon).value)
+        return [of_value(cost), jax.grad(plan_loss)(cost, probe, epsilon, a, b)]
+
+    def errors(seed: int, relative_epsilon: float, padding: tuple[int, int]) -> list[float]:
+        costs = squared_distances(*standard_pair(n, seed))
+        probe = np.random.default_rng([seed, 1]).normal(size=costs.shape)
+        epsilon = relative_epsilon * costs.mean()
+        weights = [(np.arange(n) >= unused) / (n - unused) for unused in padding]
+        single = [np.float32(part) for part in (costs, probe, epsilon, *weights)]
+        found, exact = gradients(*single), gradients(*map(np.float64, single))
+        floors = 0, 5e-3 / (n * epsilon)  # of the gradient of one evenly shared pair of rows
+        return list(map(relative_error, found, exact, floors))
+
+    for relative_epsilon, bound in (1e-3, 0.3), (1e-4, 1):
+        paddings = (0, 0), (20, 20), (20, 9)
+        worst = np.max([errors(s, relative_epsilon, p) for s in range(50) for p in paddings], 0)
+        for name, error in zip(("value", "sum(plan * W)"), worst, strict=True):
+            target(f"{name} at epsilon {relative_epsilon:g}", 100 * error, at_most=bound, unit="%")
+
+
+def large_gradient() -> None:
+    """The gradient of divergence, n = 20,000, float32, default settings."""
+    x, y = (jnp.asarray(cloud, "float32") for cloud in standard_pair(20_000))
+    program = jax.jit(jax.grad(jaxot.divergence)).lower(x, y).compile()
+    timing = measure(lambda: program(x, y), repeats=0, compiles=False)
+    # Moving a cloud changes the divergence by the square of the distance between the means.
+    assert relative_error(timing.result.sum(0), 2 * (x.mean(0) - y.mean(0))) < 1e-2
+    buffers = program.memory_analysis().temp_size_in_bytes
+    note(f"{seconds(timing.best)}, with {buffers / 1e6:.0f} MB of buffers in the program")
+    target("peak memory", peak_gigabytes(), at_most=1.5, unit=" GB")
+
+
+if __name__ == "__main__":
+    main(
+        "benchmarks.training",
+        divergence_smooth,
+        divergence_sharp,
+        compilation,
+        plan_gradient,
+        float32_accuracy,
+        large_gradient,
+    )

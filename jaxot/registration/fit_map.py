@@ -1,0 +1,206 @@
+"""Fitting any parametrised map of points by gradient descent on the divergence."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxot.balancing.driver import select
+from jaxot.costs.inputs import (
+    as_array,
+    as_cost,
+    as_count,
+    as_scalar,
+    as_vector,
+    resolve_weights,
+    shape_and_type,
+    to_form,
+)
+from jaxot.costs.metrics import Metric, sqeuclidean
+from jaxot.costs.spread import spread_and_offsets
+from jaxot.costs.types import Points, float_type
+from jaxot.status import Result, Status, any_fault, first_status, poison, pytree, report
+from jaxot.transport.divergence import divergence
+
+Apply = Callable[[Any, Array], Array]
+
+_REL_EPSILON = 0.05
+_STAGES = 4
+
+
+@pytree
+class MapFit(Result):
+    """A fitted map.
+
+    `converged` says that the parameters stayed finite and that the last transport problems were
+    solved. Whether the optimiser had enough steps shows in `losses`.
+
+    Attributes:
+        params: the parameters after the last step.
+        losses: (steps,) the divergence before each step, at that step's epsilon.
+        epsilons: (steps,) the epsilon of each step.
+    """
+
+    params: Any
+    losses: Array
+    epsilons: Array
+
+    def _advice(self, status: Status) -> str:
+        if self.steps == len(self.losses):
+            return f"the last transport problem was not solved: {super()._advice(status)}"
+        return (
+            f"the optimiser diverged after {self.steps} steps, and params are the last finite "
+            "ones; lower its learning rate"
+        )
+
+
+def fit_map(
+    apply: Apply,
+    params: Any,
+    source: Any,
+    target: Any,
+    a: Any = None,
+    b: Any = None,
+    *,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    epsilon: Any = None,
+    rho: Any = None,
+    metric: Metric = sqeuclidean,
+) -> MapFit:
+    """Minimise `divergence(apply(params, source), target)` over `params`.
+
+    Epsilon starts at the spread of the target's costs with itself, and falls in stages over the
+    first half of the steps. Each step starts from the potentials of the one before.
+
+    Args:
+        apply: maps `params` and all n source points to (n, d) points.
+        params: the starting parameters, any pytree of floats.
+        source: (n, ...) points.
+        target: (m, d) points.
+        a: (n,) weights of the source, by default uniform. A zero weight is padding.
+        b: (m,) weights of the target.
+        optimizer: any optax optimiser, those with a line search included.
+        steps: the number of updates.
+        epsilon: the last of the path, by default 0.05 of that spread.
+        rho: relaxes the marginals as in `solve`, for outliers.
+        metric: the cost of a pair of points.
+
+    >>> x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]])
+    >>> fit = fit_map(jnp.add, jnp.zeros(2), x, x + 3, optimizer=optax.sgd(0.5), steps=4)
+    >>> print(fit.params.round(4))
+    [3. 3.]
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer must be an optax optimiser, not {optimizer!r}")
+    if steps is None or isinstance(steps, jax.core.Tracer):
+        raise ValueError("steps sets the length of losses, so it must be a Python integer")
+    steps = int(as_count("steps", jax.device_get(steps), 1))
+    source, target = (as_array(cloud, float_type(source, target)) for cloud in (source, target))
+    params = jax.tree.map(lambda leaf: _as_parameter(leaf, source.dtype), params)
+    mapped = jax.eval_shape(lambda params, source: apply(params, source), params, source)
+    if not hasattr(mapped, "shape") or not source.ndim or mapped.shape[:1] != source.shape[:1]:
+        raise ValueError(f"apply must return one point for each of the source's, not {mapped}")
+    n, m, dtype = shape_and_type(as_cost(Points(jnp.zeros_like(mapped), target, metric)))
+    if not n or not m:
+        raise ValueError(f"fit_map needs a point on each side, not {n} and {m}")
+    numbers = (
+        as_vector("a", a, n, dtype),
+        as_vector("b", b, m, dtype),
+        as_scalar("epsilon", epsilon, dtype),
+        as_scalar("rho", rho, dtype),
+    )
+    apply, metric = (
+        f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)
+    )
+    return report(
+        _fit(apply, optimizer, steps, metric, params, source, as_array(target, dtype), *numbers)
+    )
+
+
+def _as_parameter(leaf: Any, dtype: Any) -> Array:
+    """Python numbers and integers take the type of the points."""
+    floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return jnp.asarray(leaf, float_type(leaf) if floating else dtype)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _fit(
+    apply: Apply,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    metric: Metric,
+    params: Any,
+    source: Array,
+    target: Array,
+    a: Array | None,
+    b: Array | None,
+    epsilon: Array | None,
+    rho: Array | None,
+) -> MapFit:
+    n, m, dtype = len(source), len(target), target.dtype
+    if a is not None:  # NaN in padding would reach the gradient through `apply`
+        source = source[jnp.where(a > 0, jnp.arange(n), lax.argmax(a > 0, 0, jnp.int32))]
+    epsilons = _path(target, b, metric, epsilon, steps)
+    update = optax.with_extra_args_support(optimizer).update
+    fresh = optimizer.init(params)
+
+    def loss(params: Any, epsilon: Array, starts: Any) -> tuple[Array, Any]:
+        options = {"metric": metric, "epsilon": epsilon, "rho": rho, "init": starts}
+        value, solutions = divergence(apply(params, source), target, a, b, full=True, **options)
+        status = jnp.array([solution.status for solution in solutions]).max()
+        return value, ([(s.f, s.g) for s in solutions], status, solutions[0]._faults)
+
+    def advance(carry: Any, epsilon: Array) -> tuple[Any, Any]:
+        params, state, starts, previous, taken = carry
+        (value, (starts, status, faults)), gradient = jax.value_and_grad(loss, has_aux=True)(
+            params, epsilon, starts
+        )
+        updates, state = update(
+            gradient,
+            _forget_curvature(state, fresh, epsilon != previous),
+            params,
+            value=value,
+            grad=gradient,
+            value_fn=lambda params: loss(params, epsilon, starts)[0],
+        )
+        moved = optax.apply_updates(params, updates)
+        finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, moved))])
+        params, state = select(finite.all(), (moved, state), carry[:2])
+        return (params, state, starts, epsilon, taken + finite.all()), (value, status, faults)
+
+    cold = [(jnp.zeros(i, dtype), jnp.full(j, jnp.nan, dtype)) for i, j in ((n, m), (n, n), (m, m))]
+    start = params, fresh, cold, epsilons[0], jnp.int32(0)
+    (params, *_, taken), (losses, statuses, faults) = lax.scan(advance, start, epsilons)
+    faults = jax.tree.map(lambda leaf: leaf[0], faults)  # later ones are the optimiser's doing
+    status = first_status(faults, (taken < steps, Status.PRECISION_LIMIT), otherwise=statuses[-1])
+    return MapFit(status, taken, faults, poison(params, any_fault(faults)), losses, epsilons)
+
+
+def _path(target: Array, b: Array | None, metric: Metric, last: Array | None, steps: int) -> Array:
+    """The epsilon of each step. It rests on the target alone, since a map may start collapsed."""
+    b = resolve_weights(b, None, (len(target), len(target)), target.dtype)[0]
+    cost = to_form(as_cost(Points(target, target, metric)), b > 0, b > 0)[0]
+    spread = spread_and_offsets(cost, b, b)[0]
+    last = _REL_EPSILON * spread if last is None else last
+    stages_left = jnp.maximum(_STAGES - (jnp.arange(1, steps + 1) * 2 * _STAGES - 1) // steps, 0)
+    ratio = jnp.where(last > 0, jnp.maximum(spread / last, 1), 1)
+    return last * ratio ** (stages_left.astype(target.dtype) / _STAGES)
+
+
+def _forget_curvature(state: Any, fresh: Any, condition: Array) -> Any:
+    """Empty the memory of L-BFGS, whose differences of gradients must come from one loss."""
+
+    def is_memory(node: Any) -> bool:
+        return isinstance(node, optax.ScaleByLBFGSState)
+
+    return jax.tree.map(
+        lambda old, new: select(condition, new, old) if is_memory(old) else old,
+        state,
+        fresh,
+        is_leaf=is_memory,
+    )

@@ -1,0 +1,23 @@
+"""Fixtures of the tests alone."""
+
+import pytest
+
+from jaxot.costs import forms, inputs
+from jaxot.transport.divergence import _divergence
+from jaxot.transport.entropic import solve_checked
+
+
+@pytest.fixture
+def blockwise(monkeypatch):
+    """`Points` of any size stay blockwise, in blocks of four columns."""
+
+    def forget_programs():
+        solve_checked.clear_cache()
+        _divergence.clear_cache()
+
+    monkeypatch.setattr(inputs.stored, "__defaults__", (0,))
+    monkeypatch.setattr(forms, "_BLOCK_ENTRIES", 0)
+    monkeypatch.setattr(forms, "_NARROWEST_BLOCK", 4)
+    forget_programs()
+    yield
+    forget_programs()
