@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 __all__ = ["before_and_after", "convergence", "matches", "plan", "registration"]
 
 _SOURCE, _TARGET, _PAIR = "#e66100", "#1f6fb4", "#555555"
-_MOST_POINTS, _MOST_PAIRS, _MOST_PIXELS = 6000, 600, 400
+_MOST_POINTS, _MOST_PAIRS, _MOST_PIXELS = 6000, 200, 400
 _HISTORY_FIELDS = ("error", "gap", "step_size", "epsilon")
 
 
@@ -46,7 +46,7 @@ def registration(
     ]
     for cloud, style in zip((target, source), styles, strict=True):
         ax.scatter(*cloud.T, lw=0, **style)
-    _frame(ax, np.concatenate([source, target]), target)
+    _frame(ax, np.concatenate([source, target]))
     ax.legend(loc="upper right", frameon=False, markerscale=max(1, np.sqrt(20 / size)))
     return ax
 
@@ -72,7 +72,9 @@ def matches(
     rows = _thin(paired, _MOST_PAIRS)
     starts, ends = _shown(source[rows], ax), _shown(target[partners[rows]], ax)
     broken_line = np.stack([starts, ends, np.nan * ends], axis=1).reshape(-1, ends.shape[1])
-    ax.plot(*broken_line.T, color=_PAIR, lw=0.7 if len(rows) < 150 else 0.3, alpha=0.6, zorder=1)
+    ax.plot(
+        *broken_line.T, color=_PAIR, lw=0.7 if len(rows) < _MOST_PAIRS else 0.3, alpha=0.6, zorder=1
+    )
     ax.set_title(
         f"{len(paired)} pairs" + (f", {len(rows)} drawn" if len(rows) < len(paired) else "")
     )
@@ -94,6 +96,7 @@ def before_and_after(
     before, after = axes
     registration(source, target, ax=before).set_title("before")
     registration(source, target, result, ax=after).set_title("after")
+    _share_view(before, after)
     return axes
 
 
@@ -206,13 +209,18 @@ def _shown(points: np.ndarray, ax: "Axes") -> np.ndarray:
     return np.pad(points, ((0, 0), (0, dimension)))[:, :dimension]
 
 
-def _frame(ax: Any, points: np.ndarray, target: np.ndarray) -> None:
-    """Equal scales and, in 3-D, a view of the target's broad side."""
+def _share_view(first: Any, second: Any) -> None:
+    if first.name == second.name == "3d":
+        second.view_init(first.elev, first.azim)
+
+
+def _frame(ax: Any, points: np.ndarray) -> None:
+    """Equal scales and, in 3-D, a view of the broad side."""
     if ax.name != "3d":
         ax.set_aspect("equal", adjustable="datalim")
         return
-    points, target = (cloud[np.isfinite(cloud).all(axis=1)] for cloud in (points, target))
-    if len(target) == 0:
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points) == 0:
         return
     extent = np.ptp(points, axis=0)
     extent = np.maximum(extent, 0.25 * extent.max() or 1.0)
@@ -220,7 +228,7 @@ def _frame(ax: Any, points: np.ndarray, target: np.ndarray) -> None:
     xlim, ylim, zlim = np.stack([centre - extent / 2, centre + extent / 2], axis=1)
     ax.set(xlim=xlim, ylim=ylim, zlim=zlim)
     ax.set_box_aspect(extent)
-    ax.view_init(*[(20, -20), (20, -70), (60, -75)][np.argmin(target.std(axis=0))])
+    ax.view_init(*[(20, -20), (20, -70), (60, -75)][np.argmin(points.std(axis=0))])
     ax.computed_zorder = False
     ax.grid(False)
     ax.locator_params(nbins=3)

@@ -4,27 +4,29 @@ import dataclasses
 from argparse import Namespace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 import jaxot
 from jaxot.cli.clouds import describe
 from jaxot.cli.outputs import Outcome, entry
 from jaxot.cli.progress import SOLVING, Begin
 
-POINTS, _DEGREES, _AXIS, _SHIFT = 500, 120, (2 / 7, 3 / 7, 6 / 7), (3.0, -1.0, 0.5)
+POINTS, _DEGREES, _AXIS, _SHIFT = 1500, 120, (2 / 7, 3 / 7, 6 / 7), (3.0, 1.0, -0.5)
 
 
 def sea_shell(size: int, rng: np.random.Generator) -> np.ndarray:
-    """Points spread at random over a tube that widens as it winds."""
+    """Points spread at random over a ribbed tube that widens as it winds."""
     growth = np.sqrt(rng.uniform(0.01, 1, size))  # The area grows as the square.
-    wind, around = np.log(growth) / 0.16, rng.uniform(0, 2 * np.pi, size)
-    reach = growth * (1 + 0.55 * np.cos(around))
-    height = growth * (0.55 * np.sin(around) - 1.6)
+    wind, around = np.log(growth) / 0.15, rng.uniform(0, 2 * np.pi, size)
+    tube = 0.4 * (1 + 0.15 * np.cos(12 * wind))  # Without ribs, the shell could slide along itself.
+    reach = growth * (1 + tube * np.cos(around))
+    height = growth * (tube * np.sin(around) - 0.5)
     return np.stack([reach * np.cos(wind), reach * np.sin(wind), height], axis=1)
 
 
 def demo(arguments: Namespace, begin: Begin) -> Outcome:
     """Register a shell to a turned, moved and shuffled copy, and compare with the true pose."""
+    from scipy.spatial.transform import Rotation  # Slow to import, and no other command needs it.
+
     rng = np.random.default_rng(0)
     turn = Rotation.from_rotvec(np.multiply(_AXIS, _DEGREES), degrees=True)
     source = sea_shell(POINTS, rng)

@@ -66,10 +66,15 @@ def balance(arguments: Namespace, begin: Begin) -> Outcome:
     cells = ([f"{value:.8g}" for value in scaling] for scaling in (row, col))
     table = [(i, *pair) for i, pair in enumerate(itertools.zip_longest(*cells, fillvalue=""))]
     summary = [entry("error", f"{float(result.error):.3g}"), entry("steps", int(result.steps))]
+    fields = {"row": row, "col": col, "error": result.error}
+    if result.status == jaxot.Status.NO_TOTAL_SUPPORT:
+        fields["vanishing"] = np.stack(result.vanishing(), axis=1)
+    if result.status != jaxot.Status.INFEASIBLE:
+        summary += listing(("index", "row", "col"), table)
     return Outcome(
         result,
-        {"row": row, "col": col, "error": result.error},
-        summary + listing(("index", "row", "col"), table),
+        fields,
+        summary,
         write=lambda path: write_matrix(path, _map_entries(matrix, scale)),
         draw=lambda figure: plot.convergence(result, ax=figure.add_subplot()),
     )

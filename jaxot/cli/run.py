@@ -25,6 +25,7 @@ _COMMANDS = {
     "assign": (matrices.assign, PAIR_SUFFIXES),
     "balance": (matrices.balance, MATRIX_SUFFIXES),
 }
+_NO_ANSWER = (Status.INFEASIBLE, Status.NO_TOTAL_SUPPORT)
 _INPUTS = ("source", "target", "init", "matrix")
 
 
@@ -74,7 +75,7 @@ def _run(arguments: argparse.Namespace) -> Outcome:
             begin("writing")
             if suffix(out) == ".json":
                 write_bytes(out, f"{outcome.as_json()}\n".encode())
-            elif outcome.write and outcome.status != Status.INFEASIBLE:
+            elif outcome.write and outcome.status not in _NO_ANSWER:
                 outcome.write(out)
             else:
                 warnings.warn(f"{out}: not written, as there is no answer", FileWarning, 1)
