@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.graph import Graph, shuffled
+from jaxot.balancing.graph import LAST_KEY, Graph, shuffled
 from jaxot.costs.pairs import scramble
 
 FAR = 2**30
 """The distance of a line from which no path leads to the goal."""
 
-_LAST_KEY = 2**32 - 1
 _SPARE_PULSES = 4
 
 
@@ -108,13 +107,13 @@ def _pour(graph: Graph, amount: Array, capacity: Array, seed: Array) -> Array:
     key = cols.at(shuffled(cols.indices)) + rows.at(scramble(rows.indices, seed))
     room = rows.sum(capacity)
     share = amount.astype(jnp.float32) / jnp.maximum(room, 1).astype(jnp.float32)
-    cutoff = (0.7 * _LAST_KEY * jnp.minimum(share, 1)).astype(jnp.uint32)
-    cutoff = jnp.where(amount >= room, jnp.uint32(_LAST_KEY), cutoff)
+    cutoff = (0.7 * LAST_KEY * jnp.minimum(share, 1)).astype(jnp.uint32)
+    cutoff = jnp.where(amount >= room, jnp.uint32(LAST_KEY), cutoff)
     sample = jnp.where(key <= rows.at(cutoff), capacity, 0)
     taken = rows.sum(sample)
     fits = taken <= amount
     sample = jnp.where(rows.at(fits), sample, 0)
     rest = rows.at(amount - jnp.where(fits, taken, 0))
     unfilled = sample < capacity
-    chosen = unfilled & (key == rows.at(rows.min(key, unfilled, _LAST_KEY)))
+    chosen = unfilled & (key == rows.at(rows.min(key, unfilled, LAST_KEY)))
     return jnp.where(chosen, jnp.minimum(capacity, rest), sample)

@@ -7,17 +7,24 @@ from jax import Array
 
 from jaxot.costs.forms import Dense, Sparse, take
 
-_MIXER = 0x9E3779B1
-_UNMIXER = pow(_MIXER, -1, 2**32)
+LAST_KEY = 2**32 - 1
+
+_MIXER = 0x045D9F3B
 
 
 def shuffled(index: Array) -> Array:
     """A distinct uint32 for each index, in an order that has nothing to do with theirs."""
-    return index.astype(jnp.uint32) * jnp.uint32(_MIXER)
+    return _mixed(index.astype(jnp.uint32), _MIXER)
 
 
 def unshuffled(key: Array) -> Array:
-    return (key * jnp.uint32(_UNMIXER)).astype(jnp.int32)
+    return _mixed(key, pow(_MIXER, -1, 2**32)).astype(jnp.int32)
+
+
+def _mixed(bits: Array, odd: int) -> Array:
+    for _ in range(2):
+        bits = (bits ^ (bits >> 16)) * jnp.uint32(odd)
+    return bits ^ (bits >> 16)
 
 
 class Side(NamedTuple):

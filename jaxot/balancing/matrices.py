@@ -3,13 +3,14 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
 from jaxot.costs.forms import Dense, Sparse
-from jaxot.costs.inputs import as_cost, resolve_weights, to_form
+from jaxot.costs.inputs import NEVER, as_cost, resolve_weights, to_form
 from jaxot.costs.pairs import scramble
 from jaxot.costs.types import Edges, Points, float_type
 from jaxot.status import Fault, Faults, Status, any_fault, is_traced
@@ -65,6 +66,14 @@ def _loses_range(values: Any) -> bool:
     return bool(np.any((values > 0) & ((values < limits.tiny) | (values > limits.max))))
 
 
+def is_full(matrix: Matrix, log: bool) -> bool:
+    """Whether every entry is known, before tracing, to be there."""
+    if isinstance(matrix, Edges) or is_traced(matrix):
+        return False
+    with jax.ensure_compile_time_eval():
+        return bool(matrix.min() > (-NEVER if log else 0))
+
+
 def to_cost(
     matrix: Matrix, log: bool, rows: Array | None, cols: Array | None
 ) -> tuple[Dense | Sparse, Faults]:
@@ -97,7 +106,7 @@ def _first_entry(graph: Graph, found: Array) -> tuple[Array, Array]:
 def resolve_sums(
     cost: Dense | Sparse, rows: Array | None, cols: Array | None
 ) -> tuple[Array, Array, Faults, Faults]:
-    """The sums of the lines that have entries, their faults, and what emptiness makes impossible."""
+    """The sums of the lines with entries, their faults, and what emptiness makes impossible."""
     graph = Graph.of(cost)
     filled = graph.rows.any(graph.edges), graph.cols.any(graph.edges)
     a, b = (

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,17 @@ from jaxot.balancing.driver import Path, Progress, follow
 from jaxot.balancing.implicit import DIFF_MODES, differentiable
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Marginal
-from jaxot.balancing.matrices import Matrix, as_matrix, resolve_sums, symmetry_faults, to_cost
+from jaxot.balancing.matrices import (
+    Matrix,
+    as_matrix,
+    is_full,
+    resolve_sums,
+    symmetry_faults,
+    to_cost,
+)
 from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
 from jaxot.balancing.result import Scaling
-from jaxot.balancing.structure import analyse
+from jaxot.balancing.structure import Structure, analyse, is_nearly_full, linked_by
 from jaxot.costs.forms import Dense, Sparse
 from jaxot.costs.inputs import as_scalar, as_vector, require_choice, shape_and_type
 from jaxot.costs.spread import spread_and_offsets
@@ -24,6 +32,17 @@ from jaxot.status import Fault, Status, any_fault, first_status, poison, report
 Pair = tuple[Array, Array]
 
 _LOOSEST_TOL = 1e-2
+_TRIAL_ENTRIES = 2**15
+_TRIAL_STEPS = 20
+
+
+class _Traits(NamedTuple):
+    """What is compiled in. A matrix known to be `full` is spared the search of its pattern."""
+
+    log: bool
+    symmetric: bool
+    full: bool
+    diff: str
 
 
 def balance(
@@ -82,7 +101,8 @@ def balance(
     path = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
     controls = PathOptions.checked(dtype, method, max_steps, history, **path)
     start, tol = _log_col_of(init, n, m, dtype), as_scalar("tol", tol, dtype)
-    return report(_balance(matrix, rows, cols, start, tol, controls, log, bool(symmetric), diff))
+    traits = _Traits(log, bool(symmetric), is_full(matrix, log), diff)
+    return report(_balance(matrix, rows, cols, start, tol, controls, traits))
 
 
 def _log_col_of(init: Any, n: int, m: int, dtype: Any) -> Array | None:
@@ -95,7 +115,7 @@ def _log_col_of(init: Any, n: int, m: int, dtype: Any) -> Array | None:
     return as_vector("log_col of init", pair[1], m, dtype)
 
 
-@functools.partial(jax.jit, static_argnames=("log", "symmetric", "diff"))
+@functools.partial(jax.jit, static_argnames="traits")
 def _balance(
     matrix: Matrix,
     rows: Array | None,
@@ -103,10 +123,9 @@ def _balance(
     init: Array | None,
     tol: Array | None,
     controls: PathOptions,
-    log: bool,
-    symmetric: bool,
-    diff: str,
+    traits: _Traits,
 ) -> Scaling:
+    log, symmetric, full, diff = traits
     cost, faults = to_cost(matrix, log, rows, cols)
     spoiled = any_fault(faults)
     a, b, sum_faults, impossible = resolve_sums(cost, rows, cols)
@@ -118,14 +137,25 @@ def _balance(
     wrong = any_fault(faults)
     faults |= impossible
 
-    structure = analyse(cost, a, b, ~any_fault(faults))
-    infeasible = any_fault(impossible) | (structure.unplaced > 0)
-    kept = dataclasses.replace(cost, values=jnp.where(structure.vanishing, jnp.inf, cost.values))
-    problem = Problem(kept, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
+    problem = Problem(cost, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
     total = lax.stop_gradient(a.sum())
     default = 1e-8 if cost.dtype == jnp.float64 else 1e-4
     goal = lax.stop_gradient(default if tol is None else tol) * jnp.minimum(total, 1)
-    progress = _solve(problem, init, goal / total, controls, symmetric, wrong | infeasible)
+    max_steps = controls.max_steps
+    if max_steps is None:
+        max_steps = default_max_steps(controls.method, cost.values.size)
+    max_steps = jnp.where(any_fault(faults), 0, max_steps)
+
+    solve = functools.partial(_solve, lax.stop_gradient(init), goal / total, controls, symmetric)
+    if full:
+        structure, progress = Structure.total(cost), solve(problem, max_steps)
+    else:
+        try_first = controls.method == "auto" and cost.values.size >= _TRIAL_ENTRIES
+        structure, progress = _judge_and_solve(
+            lax.stop_gradient(problem), solve, max_steps, ~any_fault(faults), try_first
+        )
+    infeasible = any_fault(impossible) | (structure.unplaced > 0)
+    problem = _without(structure.vanishing, problem)
 
     logs = _log_scalings(problem, differentiable(problem, progress.dual, diff), structure.blocks)
     if symmetric:
@@ -163,22 +193,67 @@ def _balance(
     )
 
 
-def _solve(
+def _without(vanishing: Array, problem: Problem) -> Problem:
+    cost = problem.cost.map(lambda values, *_: jnp.where(vanishing, jnp.inf, values))
+    return dataclasses.replace(problem, cost=cost)
+
+
+def _judge_and_solve(
     problem: Problem,
+    solve: Callable[[Problem, Array], Progress],
+    max_steps: Array,
+    sound: Array,
+    try_first: bool,
+) -> tuple[Structure, Progress]:
+    """Judge the pattern, and balance the entries that need not vanish.
+
+    A large matrix is balanced in less time than its pattern is searched, and a balanced matrix
+    mostly proves its own total support. With `try_first`, the search waits for a short trial.
+    """
+    a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
+    assert isinstance(cost, Dense | Sparse)
+
+    def attempt(trial: Array | bool) -> tuple[Structure, Progress]:
+        structure = analyse(cost, a, b, sound & jnp.logical_not(trial))
+        limit = jnp.where(trial, jnp.minimum(max_steps, _TRIAL_STEPS), max_steps)
+        limit = jnp.where(structure.unplaced > 0, 0, limit)
+        return structure, solve(_without(structure.vanishing, problem), limit)
+
+    if not try_first:
+        return attempt(False)
+
+    # One loop holds both attempts, so that the solver is compiled once.
+    def settle(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        trial = state[1]
+        structure, progress = attempt(trial)
+        finished = trial & (progress.status != Status.MAX_STEPS.value)
+        error = (progress.error + 4 * jnp.finfo(a.dtype).eps) * a.sum()
+
+        def prove() -> tuple[Array, Array]:
+            plan = problem.plan(progress.dual)
+            assert isinstance(plan, Dense | Sparse)
+            return linked_by(cost, finished & (plan.values > error))
+
+        proven, blocks = lax.cond(finished, prove, lambda: (False, structure.blocks))
+        return (structure._replace(blocks=blocks), progress), jnp.array(False), ~trial | proven
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
+    start = blank, sound & ~is_nearly_full(cost, a, b), jnp.array(False)
+    return lax.while_loop(lambda state: ~state[2], settle, start)[0]
+
+
+def _solve(
     init: Array | None,
     tol: Array,
     controls: PathOptions,
     symmetric: bool,
-    hopeless: Array,
+    problem: Problem,
+    max_steps: Array,
 ) -> Progress:
     a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
-    assert isinstance(cost, Dense | Sparse)
     spread, g = spread_and_offsets(cost, a, b)
     if init is not None:
         g = jnp.where(jnp.isfinite(init) & (b > 0), init - jnp.log(b), g)
-    max_steps = controls.max_steps
-    if max_steps is None:
-        max_steps = default_max_steps(controls.method, cost.values.size)
     # Leave room for the rounding of the scalings that are returned, and for averaging them.
     eps = jnp.finfo(cost.dtype).eps
     aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
@@ -186,7 +261,7 @@ def _solve(
         problem,
         Progress.at(problem, g, controls.history),
         jnp.maximum(aim, 2 * eps),
-        jnp.where(hopeless, 0, max_steps),
+        max_steps,
         controls.path(Path(spread / 4, warm=init is not None)),
         STEPS[controls.method],
     )

@@ -11,10 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.flow import FAR, distances, maximum_flow
-from jaxot.balancing.graph import Graph, shuffled, unshuffled
+from jaxot.balancing.graph import LAST_KEY, Graph, shuffled, unshuffled
 from jaxot.costs.forms import Dense, Sparse, take
-
-_LAST_KEY = 2**32 - 1
 
 
 class Structure(NamedTuple):
@@ -35,6 +33,13 @@ class Structure(NamedTuple):
     vanishing: Array
     blocks: Array
 
+    @classmethod
+    def total(cls, cost: Dense | Sparse) -> "Structure":
+        """Total support, in one block."""
+        n, m = cost.shape
+        rows, cols, entries = (jnp.zeros(shape, bool) for shape in (n, m, cost.values.shape))
+        return cls(jnp.zeros((), cost.dtype), rows, cols, entries, jnp.zeros(n + m, jnp.int32))
+
 
 def analyse(cost: Dense | Sparse, a: Array, b: Array, wanted: Array | bool = True) -> Structure:
     """Judge the pattern of finite costs against row sums `a` and column sums `b` of equal total.
@@ -42,17 +47,28 @@ def analyse(cost: Dense | Sparse, a: Array, b: Array, wanted: Array | bool = Tru
     Lines whose sum is 0 must have no entries. Unless `wanted`, nothing is searched or found.
     """
     cost, a, b = lax.stop_gradient((cost, a, b))
-    graph = Graph.of(cost)
-    no_rows, no_cols = jnp.zeros(len(a), bool), jnp.zeros(len(b), bool)
-    one_block = jnp.zeros(graph.nodes, jnp.int32)
-    total = Structure(jnp.zeros((), a.dtype), no_rows, no_cols, graph.edges & False, one_block)
-    needed = wanted & ~_is_nearly_full(graph, a, b)
+    needed = wanted & ~is_nearly_full(cost, a, b)
     # Under vmap both branches run, so the search is also told when it is not needed.
-    return lax.cond(needed, lambda: _search(graph, a, b, needed), lambda: total)
+    return lax.cond(
+        needed, lambda: _search(Graph.of(cost), a, b, needed), lambda: Structure.total(cost)
+    )
 
 
-def _is_nearly_full(graph: Graph, a: Array, b: Array) -> Array:
+def linked_by(cost: Dense | Sparse, heavy: Array) -> tuple[Array, Array]:
+    """Whether `heavy` entries link the row and the column of every entry, and the blocks they make.
+
+    For the entries of a scaled matrix that outweigh its error, that proves total support: they
+    can take up the error, and then give way to any other entry.
+    """
+    rows, cols, edges = graph = Graph.of(cost)
+    first = _first_relatives(graph._replace(edges=heavy), heavy)[0]
+    linked = rows.at(first[: rows.size]) == cols.at(first[rows.size :])
+    return jnp.all(linked | ~edges), unshuffled(first)
+
+
+def is_nearly_full(cost: Dense | Sparse, a: Array, b: Array) -> Array:
     """Only a block of zeros whose rows and columns together hold the total mass can do harm."""
+    graph = Graph.of(cost)
 
     def most_missed(graph: Graph, own: Array, other: Array) -> Array:
         reached = graph.rows.sum(jnp.where(graph.edges, graph.cols.at(other), 0))
@@ -127,22 +143,25 @@ def _cycles(graph: Graph, carrying: Array) -> tuple[Array, Array]:
 def _first_relatives(graph: Graph, carrying: Array) -> tuple[Array, Array]:
     """For each line, the least key among the lines that it reaches, and among those reaching it."""
     rows, cols, edges = graph
-    State = tuple[Array, Array, Array, Array]
+    State = tuple[Array, Array, Array, Array, Array]
 
-    def spread(first: Array, opposite: Array, from_cols: Array, from_rows: Array) -> Array:
+    def spread(first: Array, peer: Array, from_cols: Array, from_rows: Array) -> Array:
         of_rows, of_cols = first[: rows.size], first[rows.size :]
-        of_rows = jnp.minimum(of_rows, rows.min(cols.at(of_cols), from_cols, _LAST_KEY))
-        of_cols = jnp.minimum(of_cols, cols.min(rows.at(of_rows), from_rows, _LAST_KEY))
+        of_rows = jnp.minimum(of_rows, rows.min(cols.at(of_cols), from_cols, LAST_KEY))
+        of_cols = jnp.minimum(of_cols, cols.min(rows.at(of_rows), from_rows, LAST_KEY))
         first = jnp.concatenate([of_rows, of_cols])
-        # Reach is transitive, and these two shortcuts cross long chains in a few sweeps.
-        first = first.at[unshuffled(opposite)].min(first)
+        # Lines on a common cycle share what they find, and reach is transitive. These two
+        # shortcuts cross long chains in a few sweeps.
+        first = take(first.at[peer].min(first), peer)
         return take(first, unshuffled(first))
 
     def sweep(state: State) -> State:
-        below = spread(state[0], state[1], edges, carrying)
-        above = spread(state[1], below, carrying, edges)
-        return below, above, state[2] + 1, jnp.any((below != state[0]) | (above != state[1]))
+        peer, count = state[2:4]
+        below = spread(state[0], peer, edges, carrying)
+        above = spread(state[1], peer, carrying, edges)
+        changed = jnp.any((below != state[0]) | (above != state[1]))
+        return below, above, jnp.where(below == above, unshuffled(below), peer), count + 1, changed
 
-    keys = shuffled(jnp.arange(graph.nodes, dtype=jnp.int32))
-    start = keys, keys, jnp.int32(0), jnp.array(True)
-    return lax.while_loop(lambda state: state[3] & (state[2] <= graph.nodes), sweep, start)[:2]
+    lines = jnp.arange(graph.nodes, dtype=jnp.int32)
+    start = shuffled(lines), shuffled(lines), lines, jnp.int32(0), jnp.array(True)
+    return lax.while_loop(lambda state: state[4] & (state[3] <= graph.nodes), sweep, start)[:2]
