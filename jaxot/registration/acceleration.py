@@ -24,9 +24,6 @@ class Memory(NamedTuple):
         zeros = jnp.zeros((_DEPTH + 1, *pose.shape), pose.dtype)
         return Memory(zeros, zeros, jnp.int32(0))
 
-    def cleared(self) -> "Memory":
-        return self._replace(count=jnp.int32(0))
-
     def extrapolate(
         self, pose: Array, fitted: Array, gram: Array, trust: Array
     ) -> tuple["Memory", Array]:

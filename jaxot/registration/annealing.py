@@ -1,19 +1,20 @@
 """The path on all pairs of two clouds, or of their clusters, with epsilon falling on a schedule."""
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.balancing.driver import Progress, stage
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.costs.forms import Blockwise, Dense, Form
-from jaxot.costs.inputs import STORED_ENTRIES
-from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio
+from jaxot.costs.forms import Blockwise, Form
+from jaxot.costs.inputs import stored
+from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio, with_ones
 from jaxot.registration.models import Model
-from jaxot.registration.path import Coupling, Limits, Retune, Tuning, Walk, follow
+from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow
 from jaxot.registration.surfaces import nearest, spacing_squared
-from jaxot.status import pytree, static
+from jaxot.status import Status, pytree, static
 
 _UNCLUSTERED = 512
 _CLUSTERS = 256
@@ -21,7 +22,7 @@ _WIDEST = 0.1
 _COOLING = 0.4
 _STEPS_A_STAGE = 8
 _SETTLED = 0.03  # of the blur
-_ROUGH_TOL = 1e-3
+_NEWTON_STEPS = 20
 
 
 @pytree
@@ -30,16 +31,41 @@ class AllPairs(Coupling):
 
     rho: float | None = static(default=None)
 
-    def cost(self, pose: Array) -> Form:
-        cost = Blockwise(matmul(self.features, pose), self.target.points)
-        return Dense(cost.todense()) if cost.shape[0] * cost.shape[1] <= STORED_ENTRIES else cost
+    def problem(self, pose: Array, tuning: Tuning, support: Any = None) -> Problem:
+        return self.between(
+            stored(Blockwise(matmul(self.features, pose), self.target.points)), tuning
+        )
 
-    def problem(self, pose: Array, tuning: Tuning) -> Problem:
+    def between(self, cost: Form, tuning: Tuning) -> Problem:
+        """The problem of moving the source's mass to the target at `cost`."""
         rows, cols = (
             Marginal(weights) if self.rho is None else Relaxed(weights, self.rho * tuning.epsilon)
             for weights in (self.weights, self.target.weights)
         )
-        return Problem(self.cost(pose), rows, cols, tuning.epsilon)
+        return Problem(cost, rows, cols, tuning.epsilon)
+
+    def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
+        problem = self.problem(pose, tuning)
+        progress = Progress.at(problem, walk.dual.potentials(walk.tuning.epsilon)[1])
+        return judged(newton(problem, progress, walk.move, tol), tol)
+
+
+def newton(problem: Problem, progress: Progress, move: Array, tol: Array) -> Progress:
+    """Balance a little more accurately than the pose's last `move` calls for."""
+    return stage(problem, progress, jnp.clip(0.02 * move, _needed(tol) / 2, 1e-2), _NEWTON_STEPS)
+
+
+def judged(progress: Progress, tol: Array) -> Balanced:
+    """What `newton` achieved. Where rounding stopped it, that has to do."""
+    stalled = progress.status == Status.PRECISION_LIMIT.value
+    near = stalled & (progress.error**2 < jnp.finfo(tol.dtype).eps)
+    return Balanced(
+        progress.dual, progress.converged | stalled, (progress.error <= _needed(tol)) | near
+    )
+
+
+def _needed(tol: Array) -> Array:
+    return jnp.clip(tol, 200 * jnp.finfo(tol.dtype).eps, 1e-2)
 
 
 def is_small(source: Cloud, target: Cloud) -> bool:
@@ -53,7 +79,7 @@ def clusters(cloud: Cloud) -> Cloud:
         return cloud
     index, gaps = farthest_points(cloud, _CLUSTERS)
     cells = nearest(cloud.points, cloud.take(index, gaps > 0), 1).cols[:, 0]
-    weighted = cloud.weights[:, None] * jnp.pad(cloud.points, ((0, 0), (0, 1)), constant_values=1)
+    weighted = cloud.weights[:, None] * with_ones(cloud.points)
     sums = jnp.zeros_like(weighted[:_CLUSTERS]).at[cells].add(weighted)
     return Cloud(ratio(sums[:, :-1], sums[:, -1:]), sums[:, -1])
 
@@ -77,7 +103,7 @@ def cool(coupling: AllPairs, pose: Array, last: Array, limits: Limits) -> Walk:
         first = jnp.clip(jnp.linalg.eigvalsh(coupling.target.covariance())[0], _WIDEST / 10, first)
     tuning = Tuning(jnp.maximum(first, last), jnp.ones_like(last))
     g = jnp.zeros_like(coupling.target.weights)
-    walk = Walk.start(pose, len(coupling.weights), g, tuning, jnp.int32(0))
+    walk = Walk.start(pose, len(coupling.weights), g, tuning, limits.history)
     return follow(coupling, cooling(last), walk, limits)
 
 
@@ -89,13 +115,10 @@ def cool_clusters(
     least: Array | None,
     limits: Limits,
     rho: float | None = None,
-) -> tuple[Walk, Cloud]:
-    """`cool` roughly on clusters, as far as they resolve but not below `least`; and the source's."""
+) -> Walk:
+    """`cool` roughly on clusters, as far as they resolve but not below `least`."""
     source, target = clusters(source), clusters(target)
     last = 0.3 * jnp.maximum(spacing_squared(source), spacing_squared(target))
     last = last if least is None else jnp.maximum(last, least)
     coupling = AllPairs(model, model.features(source.points), source.weights, target, rho)
-    rough = dataclasses.replace(
-        limits, tol=jnp.maximum(limits.tol, _ROUGH_TOL), max_steps=(limits.max_steps + 1) // 2
-    )
-    return cool(coupling, pose, last, rough), source
+    return cool(coupling, pose, last, limits.rough())

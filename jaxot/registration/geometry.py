@@ -1,11 +1,15 @@
 """Small tools for weighted clouds, in which a zero weight is padding."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.pairs import scramble
+
+_UNROLLED = 16
 
 
 class Cloud(NamedTuple):
@@ -33,6 +37,10 @@ class Cloud(NamedTuple):
         weights = jnp.where(keep, self.weights[index], 0)
         return Cloud(jnp.where(keep[:, None], self.points[index], 0), ratio(weights, weights.sum()))
 
+    def thinned(self, size: int) -> "Cloud":
+        """At most `size` points, spread evenly over the live ones."""
+        return self if len(self.points) <= size else self.take(*thin(self.live, size))
+
 
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product at full precision on every device."""
@@ -51,20 +59,29 @@ def root(value: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
 
 
+def total(values: Array) -> Array:
+    """The sum over the first axis. XLA runs a short one far faster unrolled."""
+    return values.sum(0) if len(values) > _UNROLLED else functools.reduce(jnp.add, values)
+
+
+def least(values: Array) -> Array:
+    """The minimum over the first axis, like `total`."""
+    return values.min(0) if len(values) > _UNROLLED else functools.reduce(jnp.minimum, values)
+
+
 def dot(left: Array, right: Array) -> Array:
-    """Inner products along the last axis. XLA runs few coordinates far faster unrolled."""
-    if left.shape[-1] > 8:
-        return jnp.sum(left * right, -1)
-    terms = [left[..., k] * right[..., k] for k in range(left.shape[-1])]
-    return sum(terms[1:], terms[0])
+    """Inner products along the last axis."""
+    return total(jnp.moveaxis(left * right, -1, 0))
 
 
 def squared_distances(x: Array, y: Array) -> Array:
     """All (n, m) squared distances, exactly 0 between equal points."""
-    if x.shape[-1] > 8:
-        return jnp.sum((x[:, None] - y) ** 2, -1)
-    terms = [(x[:, k, None] - y[:, k]) ** 2 for k in range(x.shape[-1])]
-    return sum(terms[1:], terms[0])
+    return sqeuclidean(x[:, None], y[None])
+
+
+def with_ones(points: Array) -> Array:
+    """Homogeneous coordinates."""
+    return jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
 
 
 def first_max(values: Array) -> Array:
@@ -72,6 +89,18 @@ def first_max(values: Array) -> Array:
     size = values.shape[-1]
     at_max = values == values.max(-1, keepdims=True)
     return jnp.where(at_max, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
+
+
+def rough_argmin(scores: Array) -> tuple[Array, Array]:
+    """The position and value of each row's least float32 score, which may not be negative.
+
+    The position rides in the low bits of the score, so one fused reduction finds both.
+    """
+    mask = (1 << (scores.shape[-1] - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(jnp.clip(scores, 1e-30, 1e30), jnp.int32) & ~mask
+    bits |= jnp.arange(scores.shape[-1], dtype=jnp.int32)
+    value = lax.bitcast_convert_type(bits, jnp.float32).min(-1)
+    return lax.bitcast_convert_type(value, jnp.int32) & mask, value
 
 
 def centred(cloud: Cloud) -> tuple[Cloud, Array]:
@@ -110,9 +139,9 @@ def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:
 
     def pick(gaps: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         index = first_max(gaps)
-        distances = jnp.sum((columns - columns[:, index, None]) ** 2, 0)
+        distances = total((columns - columns[:, index, None]) ** 2)
         return jnp.minimum(gaps, distances), (index, gaps[index])
 
-    reach = jnp.sum(columns**2, 0)
+    reach = total(columns**2)
     gaps = jnp.where(cloud.live, reach + 4 * reach.max() + 1, -1)
     return lax.scan(pick, gaps, length=min(size, len(gaps)))[1]

@@ -29,7 +29,7 @@ def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[A
     for name, points in zip(("source", "target"), given, strict=True):
         if points.ndim != 2 or 0 in points.shape:
             raise ValueError(
-                f"{name} must be points of shape (n, d), not {points.shape}; use jax.vmap for batches"
+                f"{name} must have shape (n, d), not {points.shape}; use jax.vmap for batches"
             )
     if given[0].shape[1] != given[1].shape[1]:
         raise ValueError(f"source is {given[0].shape[1]}-D but target is {given[1].shape[1]}-D")

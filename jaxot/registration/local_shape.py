@@ -4,7 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio, squared_distances
+from jaxot.registration.geometry import (
+    Cloud,
+    dot,
+    first_max,
+    matmul,
+    ratio,
+    rough_argmin,
+    squared_distances,
+    total,
+)
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import Surface, nearest
 
@@ -24,7 +33,9 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
     normals = jnp.linalg.eigh(jnp.moveaxis(both.planes, -1, 1))[1][..., -1]
     descriptors = lax.map(lambda side: _describe(*side, _RADIUS * spacing), (both.keys, normals))
     live = both.keys.live
-    partners = nearest(descriptors[0], Cloud(descriptors[1], both.keys.weights[1]), 1).cols[:, 0]
+    norms = jnp.where(live, jnp.sum(descriptors**2, -1), jnp.inf)
+    unlike = norms[0][:, None] + norms[1] - 2 * matmul(descriptors[0], descriptors[1].T)
+    partners = rough_argmin(unlike)[0]
     x, y = both.keys.points[0], both.keys.points[1][partners]
     features = rigid.features(x)
 
@@ -40,7 +51,7 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
 
     def explained(pose: Array) -> Array:
         misfit = matmul(pose.T, features.T) - y.T
-        return live[0] * jnp.maximum(0, 1 - jnp.sum(misfit**2, 0) / (3 * spacing) ** 2)
+        return live[0] * jnp.maximum(0, 1 - total(misfit**2) / (3 * spacing) ** 2)
 
     votes = jax.vmap(explained)(jax.vmap(fit)(features[members], weights, y[members]))
 
@@ -53,7 +64,7 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
 
 
 def _describe(keys: Cloud, normals: Array, radius: Array) -> Array:
-    """For each keypoint, histograms by shell of three angles to its neighbours and their normals."""
+    """For each keypoint, histograms by shell of three angles to its neighbours."""
     found = nearest(keys.points, keys, _NEIGHBOURS)
     inside = (found.scores > 0) & (found.scores < radius**2)
     distance = jnp.sqrt(jnp.where(inside, found.scores, 1))

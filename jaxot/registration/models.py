@@ -20,6 +20,7 @@ from jaxot.registration.geometry import (
     matmul,
     ratio,
     root,
+    with_ones,
 )
 from jaxot.registration.rotation import generators, nearest_rotation, turn
 from jaxot.registration.transforms import (
@@ -50,7 +51,7 @@ class Spline:
         controls, live = cloud.points[index], gaps > 0
         eye = jnp.eye(len(controls), dtype=controls.dtype)
         eps = jnp.finfo(controls.dtype).eps
-        linear = _with_ones(controls) * live[:, None]
+        linear = with_ones(controls) * live[:, None]
         ridge = eps**0.75 * jnp.eye(linear.shape[1], dtype=controls.dtype)
         basis = jnp.linalg.qr(jnp.concatenate([linear, ridge]))[0][: len(controls)]
         projector = eye * live - matmul(basis, basis.T)
@@ -73,19 +74,19 @@ class Model:
     def features(self, points: Array) -> Array:
         """The (n, p) array that a pose multiplies."""
         if self.spline is None:
-            return _with_ones(points)
+            return with_ones(points)
         warps = matmul(spline_kernel(points, self.spline.controls), self.spline.projector)
-        return jnp.concatenate([_with_ones(points), warps], 1)
+        return jnp.concatenate([with_ones(points), warps], 1)
 
     def move(self, pose: Array, points: Array) -> Array:
         """The points under a pose."""
         return matmul(self.features(points), pose)
 
-    def simplified(self, kind: str) -> "Model":
-        """The family `kind`, if it is smaller than this one."""
-        if MODELS.index(kind) >= MODELS.index(self.kind):
+    def linear(self) -> "Model":
+        """The family in which poses are searched: a spline, which could fit any, may not bend."""
+        if self.spline is None:
             return self
-        return dataclasses.replace(self, kind=kind, spline=None)
+        return dataclasses.replace(self, kind="similarity", spline=None)
 
     def extend(self, pose: Array) -> Array:
         """A pose of a smaller family, as one of this family."""
@@ -241,7 +242,3 @@ def _radius(cloud: Cloud) -> Array:
     extent = lax.stop_gradient(jnp.abs(cloud.points).max())
     points = ratio(cloud.points, extent)
     return extent * root(cloud.mean(dot(points, points)))
-
-
-def _with_ones(points: Array) -> Array:
-    return jnp.concatenate([points, jnp.ones_like(points[:, :1])], 1)

@@ -1,31 +1,47 @@
 """Unbalanced transport on nearest neighbours, which leaves out what has no counterpart."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Step, select
-from jaxot.balancing.kernel import Kernel, Problem, Scaled
+from jaxot.balancing.driver import select
+from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import sweep
 from jaxot.costs.forms import Blockwise, Entrywise, Sparse, take
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.search import is_prunable
-from jaxot.registration.geometry import Cloud, dot, matmul, ratio
+from jaxot.registration.annealing import cool_clusters
+from jaxot.registration.geometry import Cloud, dot, least, matmul, ratio, thin, total
 from jaxot.registration.models import Model
-from jaxot.registration.path import Coupling, Limits, Outcome, Tuning, Walk, follow, with_derivative
-from jaxot.registration.surfaces import flatness, has_planes, nearest
+from jaxot.registration.path import (
+    Balanced,
+    Coupling,
+    Limits,
+    Outcome,
+    Tuning,
+    Walk,
+    follow,
+    with_derivative,
+)
+from jaxot.registration.scene import Scene
+from jaxot.registration.surfaces import across, flatness, has_planes, nearest
 from jaxot.registration.updates import Pull
 from jaxot.status import Status, pytree
 
-NEIGHBOURS = 8
-_RHO = 2.5  # in epsilons
+_RHO = 1.5  # in epsilons
 _WIDTH = 1 + 2 * _RHO  # a lone pair keeps the mass exp(-cost / (width * epsilon))
-_LEAST_TANGENTIAL = 1 / 32
-_SEARCHES = 30
+_LEAST_TANGENTIAL = 1 / 20
+_STEPS_A_SEARCH = 40
+_JUDGES = 2048
+_REWEIGHINGS = 6
+_SPREAD = 3.0  # the width over the mean cost
+_DRIFT = 0.25  # of the distance to the farthest partner
+_BENDING_RHO = 10.0
 
 
 @pytree
@@ -40,13 +56,13 @@ class _Lists(Sparse):
         return Sparse(self.rows.ravel(), self.cols.ravel(), self.values.ravel(), self.shape)
 
     def sum(self, axis: int) -> Array:
-        return self.values.sum(0) if axis else self._flat().sum(0)
+        return total(self.values) if axis else self._flat().sum(0)
 
     def min(self, axis: int) -> Array:
-        return self.values.min(0) if axis else self._flat().min(0)
+        return least(self.values) if axis else self._flat().min(0)
 
     def dot(self, v: Array) -> Array:
-        return jnp.sum(self.values * take(v, self.cols), 0)
+        return total(self.values * take(v, self.cols))
 
     def tdot(self, u: Array) -> Array:
         return self.map(lambda entry, u, _: entry * u, u).sum(0)
@@ -58,12 +74,11 @@ class _Misfit(NamedTuple):
     nearest: Array
     across: Array
     farthest: Array
-    cost: Array
 
 
 @pytree
 class _Neighbours(Coupling):
-    """Each source point may send mass to the k target points that were nearest at the last search."""
+    """Each source point may send mass to the k target points that were last found nearest."""
 
     cols: Array
     present: Array
@@ -81,16 +96,14 @@ class _Neighbours(Coupling):
 
     def _squares(self, pose: Array) -> tuple[Array, Array]:
         """Squared distances to the partners, and the parts of those that lie across the planes."""
-        offsets = list(self.partners - matmul(pose.T, self.features.T)[:, None])
-        squared = sum(offset**2 for offset in offsets)
-        if self.planes is None:
-            return squared, squared
-        axes = range(len(offsets))
-        return squared, sum(self.planes[i, j] * offsets[i] * offsets[j] for i in axes for j in axes)
+        moved = matmul(pose.T, self.features.T)
+        offsets = [ends - start for ends, start in zip(self.partners, moved, strict=True)]
+        squared = sum((offset**2 for offset in offsets[1:]), offsets[0] ** 2)
+        return squared, squared if self.planes is None else across(self.planes, offsets)
 
-    def problem(self, pose: Array, tuning: Tuning) -> Problem:
-        squared, across = self._squares(pose)
-        costs = jnp.where(self.present, across + tuning.tangential * (squared - across), jnp.inf)
+    def problem(self, pose: Array, tuning: Tuning, support: None = None) -> Problem:
+        squared, normal = self._squares(pose)
+        costs = jnp.where(self.present, normal + tuning.tangential * (squared - normal), jnp.inf)
         rows = lax.broadcasted_iota(jnp.int32, costs.shape, 1)
         form = _Lists(rows, self.cols, costs, (len(self.weights), len(self.target.weights)))
         rho = _RHO * tuning.epsilon
@@ -99,35 +112,57 @@ class _Neighbours(Coupling):
         )
 
     def pull(self, plan: Any, tuning: Tuning) -> Pull:
-        pull = self._pull(plan.sum(1), jnp.sum(plan.values * self.partners, 1).T)
+        pull = self._pull(
+            plan.sum(1), jnp.stack([total(plan.values * axis) for axis in self.partners], 1)
+        )
         if self.planes is None:
             return pull
         eye = jnp.eye(len(self.planes), dtype=self.planes.dtype)[..., None]
         return pull._replace(metric=self.planes + tuning.tangential * (eye - self.planes))
 
-    def reach(self, tuning: Tuning) -> Array:
-        return jnp.sqrt(_WIDTH * tuning.epsilon)
+    def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
+        """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
+        problem = self.problem(pose, tuning)
+        dual = walk.dual._replace(f=problem.rows.cap(problem.cost.min(1)))
+        kernel = problem.kernel(dual)
+        at = sweep(kernel, sweep(kernel, kernel.with_fitted_rows(dual.t)))
+        # Misplaced mass moves the pose by no more than the width of the matching.
+        needed = tol * lax.rsqrt(_WIDTH * tuning.epsilon) + 100 * jnp.finfo(tol.dtype).eps
+        accurate = kernel.error(at) <= needed * at.row_sums.sum()
+        return Balanced(Dual(dual.f, dual.g, at.s, at.t), jnp.array(True), accurate)
 
-    def balancer(self) -> Step:
-        return _sweep
+    def thinned(self) -> "_Neighbours":
+        """Enough of the source points to judge the misfit by."""
+        if len(self.weights) <= _JUDGES:
+            return self
+        index, keep = thin(self.weights > 0, _JUDGES)
+        lists = jax.tree.map(
+            lambda a: a[..., index], (self.cols, self.present, self.partners, self.planes)
+        )
+        return _Neighbours(
+            self.model, self.features[index], keep * self.weights[index], self.target, *lists
+        )
 
     def misfit(self, pose: Array, tuning: Tuning) -> _Misfit:
-        squared, across = self._squares(pose)
-        costs = across + tuning.tangential * (squared - across)
-        least = jnp.where(self.present, squared, jnp.inf).min(0)
-        at_least = self.present & (squared <= least)
-        cost, across = (jnp.where(at_least, part, 0).max(0) for part in (costs, across))
-        cheapest = jnp.where(self.weights > 0, cost, jnp.inf).min()
-        mass = self.weights * jnp.exp(-jnp.maximum(cost - cheapest, 0) / (_WIDTH * tuning.epsilon))
-        parts = (
-            jnp.where(self.present[0], least, 0),
-            across,
-            jnp.where(self.present, squared, 0).max(0),
-            cost,
-        )
-        return _Misfit(*(jnp.sum(mass * part) / mass.sum() for part in parts))
+        """How the points lie to their nearest partners."""
+        squared, normal = self._squares(pose)
+        farthest = jnp.where(self.present, squared, 0).max(0)
+        nearest = jnp.minimum(jnp.where(self.present, squared, jnp.inf).min(0), farthest)
+        normal = jnp.where(self.present & (squared <= 1.001 * nearest), normal, nearest).min(0)
 
-    def calibrated(self, misfit: _Misfit, tuning: Tuning) -> Tuning:
+        def reweigh(_: Array, state: tuple[_Misfit, Tuning]) -> tuple[_Misfit, Tuning]:
+            cost = normal + state[1].tangential * (nearest - normal)
+            cost -= jnp.where(self.weights > 0, cost, jnp.inf).min()
+            mass = self.weights * jnp.exp(-jnp.maximum(cost, 0) / (_WIDTH * state[1].epsilon))
+            misfit = _Misfit(
+                *matmul(jnp.stack([nearest, normal, farthest]), ratio(mass, mass.sum()))
+            )
+            return misfit, self.calibrated(misfit, roomy=False)
+
+        start = _Misfit(*[tuning.epsilon] * 3), tuning
+        return lax.fori_loop(jnp.int32(0), jnp.int32(_REWEIGHINGS), reweigh, start)[0]
+
+    def calibrated(self, misfit: _Misfit, roomy: bool = True) -> Tuning:
         """The tuning that suits the misfit.
 
         Points that lie much nearer to one partner than to the rest are copies of it, and get plain
@@ -138,10 +173,13 @@ class _Neighbours(Coupling):
         tangential = jnp.ones_like(room)
         if self.planes is not None:
             along = (misfit.nearest - misfit.across) / (len(self.planes) - 1)
-            tangential = jnp.clip(ratio(misfit.across, along), _LEAST_TANGENTIAL, 1)
+            tangential = jnp.clip(2 * ratio(misfit.across, along) ** 3, _LEAST_TANGENTIAL, 1)
             tangential = jnp.where(room > 4, 1, tangential)
         cost = misfit.across + tangential * (misfit.nearest - misfit.across)
-        return Tuning(jnp.maximum(room * cost / 2, _least_epsilon(misfit)), tangential)
+        return Tuning(
+            jnp.maximum((room if roomy else 1) * cost * (_SPREAD / _WIDTH), _least_epsilon(misfit)),
+            tangential,
+        )
 
 
 def _room(misfit: _Misfit) -> Array:
@@ -153,41 +191,49 @@ def _least_epsilon(misfit: _Misfit) -> Array:
     return 1e-7 * misfit.farthest + (100 * jnp.finfo(misfit.farthest.dtype).eps) ** 2
 
 
-def _sweep(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
-    """With `rho` this near to epsilon a sweep halves the error, and Newton steps do not pay."""
-    return sweep(kernel, at), jnp.ones_like(tol)
-
-
+@functools.partial(jax.jit, static_argnames=("k", "diff"))
 def match_partly(
-    source: Cloud,
-    target: Cloud,
-    model: Model,
-    pose: Array,
-    spacing: Array,
-    steps: Array,
-    epsilon: Array | None,
-    k: int,
-    limits: Limits,
-    diff: str,
+    scene: Scene, pose: Array, spacing: Array | None, limits: Limits, k: int, diff: str
 ) -> Outcome:
     """Refine a pose that is right to about `spacing`, on the whole clouds."""
+    source, target, model, epsilon, pose, spacing, limits = lax.stop_gradient(
+        (scene.source, scene.target, scene.model, scene.epsilon, pose, spacing, limits)
+    )
+    n, g = len(source.points), jnp.zeros_like(target.weights)
     flat = epsilon is None and has_planes(source.points) and model.kind != "tps"
-    tuning = Tuning(spacing**2 / 8, jnp.full_like(spacing, 1 / 8 if flat else 1))
+    if spacing is None or model.kind == "tps":
+        bent = cool_clusters(source, target, model, pose, epsilon, limits, _BENDING_RHO)
+        walk = bent.resumed(n, g, bent.tuning)
+    else:
+        tuning = Tuning(
+            spacing**2 / _WIDTH, jnp.full_like(spacing, _LEAST_TANGENTIAL if flat else 1)
+        )
+        walk = Walk.start(pose, n, g, tuning, limits.history)
     if epsilon is not None:
-        tuning = tuning._replace(epsilon=jnp.maximum(epsilon, tuning.epsilon))
-    walk = Walk.start(pose, len(source.points), jnp.zeros_like(target.weights), tuning, steps)
-    fixed = lax.stop_gradient((source, target, model, epsilon, walk, limits))
-    walk, cols, present = _refine(*fixed, min(k, len(target.points)), flat)
+        walk = walk._replace(
+            tuning=walk.tuning._replace(epsilon=jnp.maximum(epsilon, walk.tuning.epsilon))
+        )
+    k = min(k, len(target.points))
+    walk, cols, present, misfit, squared = _refine(
+        source, target, model, epsilon, walk, limits, k, flat
+    )
 
-    coupling = _Neighbours.of(model, source, target, cols, present, flat)
-    pose = with_derivative(coupling, walk, diff)
-    coupling = lax.stop_gradient(coupling)
-    misfit = coupling.misfit(walk.pose, walk.tuning)
     radius = 3 * jnp.sqrt(jnp.maximum(_room(misfit) * misfit.nearest, _least_epsilon(misfit)))
-    squared = jnp.where(present, coupling._squares(walk.pose)[0], jnp.inf)
-    least = squared.min(0)
-    matches = jnp.where(squared <= least, cols, len(target.points)).min(0)
-    return Outcome(pose, jnp.where(least <= radius**2, matches, -1), radius, walk)
+    within = (squared <= least(squared)) & (squared <= radius**2)
+    matches = least(jnp.where(within, cols, len(g)))
+    if scene.epsilon is not None:
+        walk = walk._replace(tuning=walk.tuning._replace(epsilon=scene.epsilon))
+    coupling = _Neighbours.of(scene.model, scene.source, scene.target, cols, present, flat)
+    pose = with_derivative(coupling, walk, diff)
+    return Outcome(pose, jnp.where(matches < len(g), matches, -1), radius, walk)
+
+
+class _Round(NamedTuple):
+    walk: Walk
+    cols: Array
+    present: Array
+    misfit: _Misfit
+    squared: Array
 
 
 def _refine(
@@ -199,39 +245,46 @@ def _refine(
     limits: Limits,
     k: int,
     flat: bool,
-) -> tuple[Walk, Array, Array]:
+) -> _Round:
     """Search for neighbours and follow the path on them, until they are still the neighbours."""
     orders = None
     if is_prunable(Blockwise(source.points, target.points)):
         orders = kd_order(source.points), kd_order(target.points)
-    State = tuple[Walk, Array, Array, Array]
 
-    def round_(state: State) -> State:
-        walk, *_, searches = state
+    def advance(state: tuple[_Round, Array]) -> tuple[_Round, Array]:
+        walk = state[0].walk
         before = model.move(walk.pose, source.points)
         found = nearest(before, target, k, orders)
         cols, present = found.cols.T, (found.scores < jnp.inf).T & source.live
         coupling = _Neighbours.of(model, source, target, cols, present, flat)
+        judges = coupling.thinned()
 
         def retune(tuning: Tuning, pose: Array, _: Array, held: Array) -> tuple[Tuning, Array]:
             if epsilon is not None:
                 lower = tuning._replace(epsilon=jnp.maximum(epsilon, tuning.epsilon / 2))
                 return lower, tuning.epsilon == epsilon
-            wanted = coupling.calibrated(coupling.misfit(pose, tuning), tuning)
+            wanted = judges.calibrated(judges.misfit(pose, tuning))
             change = jnp.abs(jnp.log(jnp.stack(wanted) / jnp.stack(tuning))).max()
             keep = change < 0.2
             return select(keep, tuning, wanted), keep
 
-        walk = follow(coupling, retune, walk._replace(status=jnp.int32(Status.MAX_STEPS)), limits)
+        few = dataclasses.replace(
+            limits, max_steps=jnp.minimum(limits.max_steps, walk.steps + _STEPS_A_SEARCH)
+        )
+        walk = follow(coupling, retune, walk._replace(status=jnp.int32(Status.MAX_STEPS)), few)
         drift = matmul(coupling.features, walk.pose) - before
-        reach = coupling.misfit(walk.pose, walk.tuning).farthest
-        stale = source.mean(dot(drift, drift)) > 0.05 * reach + 1e-12
-        status = jnp.where(stale, Status.MAX_STEPS.value, walk.status)
-        return walk._replace(status=status), cols, present, searches + 1
+        misfit = judges.misfit(walk.pose, walk.tuning)
+        stale = source.mean(dot(drift, drift)) > _DRIFT**2 * misfit.farthest + _least_epsilon(
+            misfit
+        )
+        walk = walk._replace(status=jnp.where(stale, Status.MAX_STEPS.value, walk.status))
+        squared = jnp.where(present, coupling._squares(walk.pose)[0], jnp.inf)
+        return _Round(walk, cols, present, misfit, squared), jnp.array(False)
 
-    def unfinished(state: State) -> Array:
-        running = (state[0].status == Status.MAX_STEPS.value) & (state[0].steps < limits.max_steps)
-        return (state[3] == 0) | (running & (state[3] < _SEARCHES))
+    def unfinished(state: tuple[_Round, Array]) -> Array:
+        walk, first = state[0].walk, state[1]
+        return first | ((walk.status == Status.MAX_STEPS.value) & (walk.steps < limits.max_steps))
 
     empty = jnp.zeros((k, len(source.points)), jnp.int32)
-    return lax.while_loop(unfinished, round_, (walk, empty, empty > 0, jnp.int32(0)))[:3]
+    start = _Round(walk, empty, empty > 0, _Misfit(*[walk.move] * 3), empty * walk.move)
+    return lax.while_loop(unfinished, advance, (start, jnp.array(True)))[0]

@@ -9,19 +9,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress, Step, select, stage
+from jaxot.balancing.driver import History, select
 from jaxot.balancing.implicit import differentiable, implicit
 from jaxot.balancing.kernel import Dual, Problem
-from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.forms import Matrix
 from jaxot.registration.acceleration import Memory
-from jaxot.registration.geometry import Cloud, matmul, ratio
+from jaxot.registration.geometry import Cloud, matmul, ratio, with_ones
 from jaxot.registration.models import Model
 from jaxot.registration.updates import Pull, best_pose, optimised_pose
 from jaxot.status import Status, first_status, pytree, static
 
-_BALANCING_STEPS = 60
 _PATIENCE = 12
+_ROUGH_TOL = 3e-4
 _JACOBIAN_BATCH = 16
 
 
@@ -32,33 +31,74 @@ class Tuning(NamedTuple):
     tangential: Array
 
 
+class Walk(NamedTuple):
+    """Where the path stands. `dual` balances the plan at `planned`, which then gave `pose`."""
+
+    pose: Array
+    planned: Array
+    dual: Dual
+    tuning: Tuning
+    move: Array
+    steps: Array
+    status: Array
+    history: History | None
+    support: Any = None
+
+    @staticmethod
+    def start(pose: Array, n: int, g: Array, tuning: Tuning, history: int | None) -> "Walk":
+        """Before any step, from the column potential `g`."""
+        f = jnp.zeros(n, g.dtype)
+        dual, move = Dual(f, g, f, jnp.zeros_like(g)), jnp.ones((), g.dtype)
+        status, log = jnp.int32(Status.MAX_STEPS), History.empty(history, g.dtype)
+        return Walk(pose, pose, dual, tuning, move, jnp.int32(0), status, log)
+
+    def resumed(self, n: int, g: Array, tuning: Tuning) -> "Walk":
+        """The start of the next leg, on other points, with the steps so far counted."""
+        fresh = Walk.start(self.pose, n, g, tuning, None)
+        return fresh._replace(steps=self.steps, history=self.history)
+
+    def stepped(self, planned: Array, pose: Array, move: Array, tuning: Tuning) -> "Walk":
+        """After one more update of the pose."""
+        log = self.history and self.history.record(self.steps, error=move, epsilon=tuning.epsilon)
+        return Walk(
+            pose, planned, self.dual, tuning, move, self.steps + 1, self.status, log, self.support
+        )
+
+
+class Balanced(NamedTuple):
+    """A plan for one pose, which may be `usable` for an update and `accurate` enough to end on."""
+
+    dual: Dual
+    usable: Array
+    accurate: Array
+    support: Any = None
+
+
 @pytree
 class Coupling:
-    """How a pose gives a transport problem, and a plan a `Pull`."""
+    """How a pose gives a transport plan, and that a `Pull`."""
 
     model: Model
     features: Array
     weights: Array
     target: Cloud
 
-    def problem(self, pose: Array, tuning: Tuning) -> Problem:
+    def problem(self, pose: Array, tuning: Tuning, support: Any) -> Problem:
+        """The transport problem at a pose. It is differentiable."""
+        raise NotImplementedError
+
+    def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
+        """Go on from the walk's potentials, as far as a pose that is to be within `tol` needs."""
         raise NotImplementedError
 
     def pull(self, plan: Matrix, tuning: Tuning) -> Pull:
         """Each source point is drawn to the mean of its partners."""
-        sums = plan.dot(jnp.pad(self.target.points, ((0, 0), (0, 1)), constant_values=1))
+        sums = plan.dot(with_ones(self.target.points))
         return self._pull(sums[:, -1], sums[:, :-1])
 
     def _pull(self, mass: Array, sums: Array) -> Pull:
         mass = jnp.where(mass > jnp.finfo(mass.dtype).tiny ** 0.3, mass, 0)
         return Pull(self.features, ratio(mass, mass.sum()), ratio(sums, mass[:, None]))
-
-    def reach(self, tuning: Tuning) -> Array:
-        """How far mass may travel: an error in the plan moves the pose by about this much."""
-        return jnp.ones_like(tuning.epsilon)
-
-    def balancer(self) -> Step:
-        return tuned_step
 
     def stiffened(self, tuning: Tuning) -> Model:
         """The model at this point of the path: a spline relaxes as epsilon falls."""
@@ -72,6 +112,13 @@ class Limits:
     tol: Array
     max_steps: Array
     optimizer: optax.GradientTransformation | None = static()
+    history: int | None = static()
+
+    def rough(self, only_if: Array | bool = True) -> "Limits":
+        """The limits of a leg that another will follow."""
+        tol = jnp.where(only_if, jnp.maximum(self.tol, _ROUGH_TOL), self.tol)
+        max_steps = self.max_steps - only_if * (self.max_steps // 2)
+        return dataclasses.replace(self, tol=tol, max_steps=max_steps)
 
     def update(self, model: Model, pull: Pull, pose: Array) -> tuple[Array, Array]:
         """The next pose, and the one that would be best for this plan."""
@@ -79,25 +126,6 @@ class Limits:
         if self.optimizer is None:
             return best, best
         return optimised_pose(model, pull, pose, self.optimizer), best
-
-
-class Walk(NamedTuple):
-    """Where the path stands. `dual` balances the plan at `planned`, which then gave `pose`."""
-
-    pose: Array
-    planned: Array
-    dual: Dual
-    tuning: Tuning
-    move: Array
-    steps: Array
-    status: Array
-
-    @staticmethod
-    def start(pose: Array, n: int, g: Array, tuning: Tuning, steps: Array) -> "Walk":
-        f = jnp.zeros(n, g.dtype)
-        move = jnp.ones((), g.dtype)
-        dual = Dual(f, g, f, jnp.zeros_like(g))
-        return Walk(pose, pose, dual, tuning, move, steps, jnp.int32(Status.MAX_STEPS))
 
 
 class Outcome(NamedTuple):
@@ -135,17 +163,9 @@ def follow(coupling: Coupling, retune: Retune, walk: Walk, limits: Limits) -> Wa
 
     def advance(state: _State) -> _State:
         walk, pose, tuning = state.walk, state.ahead, state.tuning
-        model, reach = coupling.stiffened(tuning), coupling.reach(tuning)
-        problem = coupling.problem(pose, tuning)
-        needed = jnp.clip(limits.tol / reach, 100 * rounding, 1e-2)
-        tol = jnp.clip(0.02 * walk.move / reach, needed / 2, 1e-2)
-        g = walk.dual.potentials(walk.tuning.epsilon)[1]
-        progress = stage(
-            problem, Progress.at(problem, g), tol, _BALANCING_STEPS, coupling.balancer()
-        )
-        stalled = progress.status == Status.PRECISION_LIMIT.value
-        usable = progress.converged | stalled
-        pull = coupling.pull(problem.plan(progress.dual), tuning)
+        model = coupling.stiffened(tuning)
+        dual, usable, accurate, support = coupling.balance(pose, tuning, walk, limits.tol)
+        pull = coupling.pull(coupling.problem(pose, tuning, support).plan(dual), tuning)
         fitted, best = limits.update(model, pull, pose)
         fitted = jnp.where(usable & (pull.mass.sum() > 0), fitted, pose)
         move = jnp.where(usable, length(best - pose), walk.move)
@@ -155,21 +175,21 @@ def follow(coupling: Coupling, retune: Retune, walk: Walk, limits: Limits) -> Wa
         retuned, last = retune(tuning, ahead, length(ahead - pose), state.held + 1)
         retuned = select(usable, retuned, tuning)
         same = (retuned.epsilon == tuning.epsilon) & (retuned.tangential == tuning.tangential)
-        memory = select(same & usable, memory, memory.cleared())
+        memory = memory._replace(count=jnp.where(same & usable, memory.count, 0))
 
         last &= usable
         idle = jnp.where(
             last & (move > 0.7 * state.least) & (move**2 < rounding), state.idle + 1, 0
         )
-        balanced = (progress.error <= needed) | (stalled & (progress.error**2 < rounding))
         status = first_status(
             {},
-            (~jnp.isfinite(move + progress.error), Status.PRECISION_LIMIT),
-            (last & (move <= limits.tol) & balanced, Status.CONVERGED),
+            (~jnp.isfinite(move), Status.PRECISION_LIMIT),
+            (last & (move <= limits.tol) & accurate, Status.CONVERGED),
             (idle >= _PATIENCE, Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )
-        walk = Walk(fitted, pose, progress.dual, tuning, move, walk.steps + 1, status)
+        walk = walk._replace(dual=dual, status=status, support=support)
+        walk = walk.stepped(pose, fitted, move, tuning)
         held = jnp.where(same, state.held + 1, 0)
         least = jnp.where(last, jnp.minimum(move, state.least), jnp.inf)
         return _State(walk, ahead, retuned, memory, held, least, idle)
@@ -198,8 +218,8 @@ def _slope(params: tuple[Coupling, Walk], coordinates: Array) -> Array:
     coupling, walk = params
     model = coupling.stiffened(walk.tuning)
     pose, pull_back = jax.vjp(lambda at: model.step(walk.planned, at), coordinates)
-    problem = coupling.problem(pose, walk.tuning)
-    plan = problem.plan(differentiable(problem, walk.dual, "forward"))
+    problem = coupling.problem(pose, walk.tuning, walk.support)
+    plan = problem.plan(differentiable(problem, walk.dual, "forward", for_plan=True))
     return pull_back(coupling.pull(plan, walk.tuning).gradient(model, pose))[0]
 
 

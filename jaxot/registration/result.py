@@ -1,9 +1,21 @@
-"""What `register` returns."""
+"""What `register` returns, and how it is drawn up."""
 
-from jax import Array
+import functools
 
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.balancing.driver import History
+from jaxot.registration.geometry import Cloud, dot, matmul, ratio, root
+from jaxot.registration.models import Model
+from jaxot.registration.path import Outcome
+from jaxot.registration.scene import Scene
+from jaxot.registration.search import Shortlist
 from jaxot.registration.transforms import Affine, Transform
-from jaxot.status import Result, Status, pytree
+from jaxot.status import Result, Status, any_fault, first_status, poison, pytree
+
+_RIVAL = 0.85
 
 
 @pytree
@@ -21,6 +33,7 @@ class Registration(Result):
         runners_up: a batch of the next best distinct poses of the search, unrefined. Each can be
             an `init`.
         runner_up_scores: their fit as a share of the best one's; 0 marks an unused slot.
+        history: if asked for, each step's `error` (the pose's move over the radius) and `epsilon`.
     """
 
     transform: Transform
@@ -32,6 +45,7 @@ class Registration(Result):
     epsilon: Array
     runners_up: Affine
     runner_up_scores: Array
+    history: History | None
 
     def _advice(self, status: Status) -> str:
         if status == Status.MAX_STEPS:
@@ -39,4 +53,58 @@ class Registration(Result):
                 f"the pose was still moving after {int(self.steps)} updates; raise max_steps or "
                 "tol, pass this result as init, or check the optimizer's learning rate"
             )
+        if status == Status.SUPPORT_TOO_SMALL:
+            return "epsilon spreads mass past the support; lower epsilon or raise support"
         return super()._advice(status)
+
+
+@functools.partial(jax.jit, static_argnames="strict")
+def conclude(
+    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: bool
+) -> Registration:
+    """The result in the user's units. Unless `strict`, rounding may loosen the tolerance."""
+    source, target, model, frames = scene.source, scene.target, scene.model, scene.frames
+    walk, unit, wrong = outcome.walk, frames.target_unit, any_fault(scene.faults)
+    matches = jnp.where(source.live & ~wrong, outcome.matches, -1)
+    mass = jnp.where(matches >= 0, source.weights, 0)
+    overlap, mass = jnp.maximum(1 - jnp.sum(source.weights - mass), 0), ratio(mass, mass.sum())
+    misfit = model.move(outcome.pose, source.points) - target.points[matches]
+    if shortlist is None:
+        poses, rivals = walk.pose[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
+    else:
+        poses, rivals = shortlist.poses[1:], ratio(shortlist.scores[1:], shortlist.scores[0])
+    constants = {
+        "match_radius": outcome.match_radius * unit,
+        "epsilon": walk.tuning.epsilon * unit**2,
+        "runners_up": jax.vmap(lambda pose: frames.transform(model.linear(), pose))(poses),
+        "runner_up_scores": rivals,
+        "history": walk.history and walk.history._replace(epsilon=walk.history.epsilon * unit**2),
+    }
+    values = lax.stop_gradient(constants) | {
+        "transform": frames.transform(model, outcome.pose),
+        "rmse": root(matmul(mass, dot(misfit, misfit))) * unit,
+        "overlap": overlap,
+    }
+    stalled = (walk.status == Status.PRECISION_LIMIT.value) & (
+        walk.move**2 < jnp.finfo(unit.dtype).eps
+    )
+    matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
+    return Registration(
+        status=first_status(
+            scene.faults, (stalled & (not strict), Status.CONVERGED), otherwise=walk.status
+        ),
+        steps=walk.steps,
+        _faults=scene.faults,
+        matches=matches,
+        ambiguous=jnp.any(rivals > _RIVAL) | _is_degenerate(model, *matched),
+        **poison(values, wrong),
+    )
+
+
+def _is_degenerate(model: Model, source: Cloud, target: Cloud) -> Array:
+    """Whether the matched points span too few dimensions to fix the transform."""
+    d = source.points.shape[1]
+    needed = {"rigid": d - 1, "similarity": max(d - 1, 1)}.get(model.kind, d)
+    variances = jnp.linalg.eigvalsh(jnp.stack([source.covariance(), target.covariance()]))
+    floor = 64 * jnp.finfo(variances.dtype).eps * (variances[:, -1:] + 1e-6)
+    return (jnp.sum(variances > floor, 1).min() < needed) | (source.weights.sum() == 0)

@@ -1,86 +1,124 @@
 """From many candidate poses to the best few, through one refinement and one score."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, first_max, matmul, ratio, thin
+from jaxot.registration.geometry import (
+    Cloud,
+    first_max,
+    matmul,
+    ratio,
+    rough_argmin,
+    squared_distances,
+    with_ones,
+)
 from jaxot.registration.local_shape import shape_poses
 from jaxot.registration.models import Model
-from jaxot.registration.starts import anneal, grid_poses
-from jaxot.registration.surfaces import Surface, nearest, surfaces
+from jaxot.registration.scene import Scene
+from jaxot.registration.starts import anneal, axis_poses, grid_poses
+from jaxot.registration.surfaces import Surface, across, nearest, samples, surfaces
 from jaxot.registration.updates import Pull, best_pose
 
 _ANNEALED_POINTS = 128
-_SCREENED_POINTS = 256
-_SCREEN_STEPS = 8
-_FINAL_STEPS = 12
-_FINALISTS = 6
-_WORTH_REFINING = 0.6
+_POLISHED_POINTS = 256
+_PROBES = 128
+_SHORTLIST = 6
+_CONTENDERS = 14
+_WORTH_REFINING = 0.4
 _PLANE_WEIGHT = 16
-_DISTINCT = 0.1
+_DISTINCT = 0.3  # radians
 _EQUAL = 0.999
+_COPY = 0.7
 
 
 class Shortlist(NamedTuple):
-    """Poses, best first, and how well each fits: 0 for one that is poor or repeats another."""
+    """Linear poses, best first, and how well each fits: 0 for a slot that repeats another.
+
+    They are right to about `spacing`.
+    """
 
     poses: Array
     scores: Array
     spacing: Array
 
 
-def search(source: Cloud, target: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
-    """The best poses of a linear model near `start` or, if `everywhere`, of all."""
-    source, target, model, start = jax.tree.map(
-        lambda leaf: leaf.astype(jnp.float32), (source, target, model, start)
-    )
-    both, spacing = surfaces(source, target)
-    ours, theirs = (jax.tree.map(lambda leaf, side=side: leaf[side], both) for side in (0, 1))
-    rigid = Model("rigid", *jnp.zeros(3, jnp.float32))
+def find_pose(scene: Scene, start: Array, everywhere: bool) -> tuple[Array, Shortlist]:
+    """The best pose near `start` or, if `everywhere`, of all; and the list that it heads."""
+    return _settle(scene, _search(*_sampled(scene, start), everywhere), everywhere)
+
+
+@jax.jit
+def _sampled(scene: Scene, start: Array) -> tuple[Cloud, Model, Array]:
+    scene, start = lax.stop_gradient((scene, start))
+    model = scene.model.linear()
+    start = model.project(start[: start.shape[1] + 1]) if model is not scene.model else start
+    single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (model, start))
+    return samples(scene.source, scene.target), *single
+
+
+@functools.partial(jax.jit, static_argnames="everywhere")
+def _search(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
+    described, spacing = surfaces(both)
+    ours, theirs = (jax.tree.map(lambda leaf, i=i: leaf[i], described) for i in (0, 1))
     seeds = start[None]
     if everywhere:
-        seeds = jnp.concatenate([seeds, grid_poses(source, target, model)])
-    few = [
-        side.sample.take(*thin(side.sample.live, min(len(side.sample.points), _ANNEALED_POINTS)))
-        for side in (ours, theirs)
-    ]
-    poses = jnp.concatenate([start[None], anneal(*few, rigid, model.kind != "rigid", seeds)])
-    hopeful = jnp.ones(len(poses), bool)
-    if everywhere:
-        poses = jnp.concatenate([poses, shape_poses(both, spacing, rigid)])
-        coarse = theirs.coarse(min(len(theirs.keys.points), _SCREENED_POINTS))
+        seeds = jnp.concatenate(
+            [seeds, grid_poses(ours.sample, theirs.sample, model.kind == "affine")]
+        )
+    few = (side.sample.thinned(_ANNEALED_POINTS) for side in (ours, theirs))
+    poses = jnp.concatenate([start[None], anneal(*few, model.kind, seeds)])
+    coarse = theirs.thinned(_POLISHED_POINTS)
 
-        def screen(pose: Array) -> tuple[Array, Array]:
-            pose = _polish(model, ours.keys, coarse, pose, spacing, 1.5, _SCREEN_STEPS)
-            return pose, _fit(model.move(pose, ours.keys.points), ours.keys, theirs, spacing)
+    def polished(pose: Array, reach: Array | float, steps: Array | int) -> tuple[Array, Array]:
+        pose = _polish(model, ours.keys, coarse, pose, spacing, reach, steps)
+        return pose, _fit(ours.keys, theirs, pose, spacing)
 
-        poses, scores = lax.map(screen, poses)
-        poses, scores = _ranked(source, poses, scores, _FINALISTS)
-        hopeful = scores > _WORTH_REFINING * scores.max()
+    if not everywhere:
+        poses, scores = _ranked(*jax.vmap(lambda pose: polished(pose, 1.5, 8))(poses), 2)
+    else:
+        poses = jnp.concatenate(
+            [poses, shape_poses(described, spacing, Model("rigid", *jnp.zeros(3, jnp.float32)))]
+        )
 
-    def finalist(candidate: tuple[Array, Array]) -> tuple[Array, Array]:
-        def refined(pose: Array) -> tuple[Array, Array]:
-            pose = _polish(model, ours.sample, theirs, pose, spacing, 1.0, _FINAL_STEPS)
-            return pose, _fit(model.move(pose, ours.sample.points), ours.sample, theirs, spacing)
+        def heat(
+            state: tuple[Array, Array], rules: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], None]:
+            """Polish the leading poses; the rest drop out."""
+            (poses, scores), (entrants, reach, steps, distinct) = state, rules
+            count = jnp.minimum(
+                entrants, jnp.sum(scores > _WORTH_REFINING * scores[0], dtype=jnp.int32)
+            )
 
-        return lax.cond(candidate[1], refined, lambda pose: (pose, jnp.float32(0)), candidate[0])
+            def run(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                pose, score = polished(state[0][i], reach, steps)
+                return state[0].at[i].set(pose), state[1].at[i].set(score)
 
-    poses, scores = lax.map(finalist, (poses, hopeful))
-    return Shortlist(*_ranked(source, poses, scores, len(poses)), spacing)
+            state = lax.fori_loop(jnp.int32(0), count, run, (poses, jnp.zeros_like(scores)))
+            return _ranked(*state, len(poses), distinct), None
+
+        rules = (
+            jnp.int32([len(poses), _CONTENDERS]),
+            jnp.float32([1.5, 1.2]),
+            jnp.int32([3, 10]),
+            jnp.float32([_DISTINCT / 3, _DISTINCT]),
+        )
+        poses, scores = lax.scan(heat, (poses, jnp.ones_like(poses[:, 0, 0])), rules)[0]
+    if ours.sample.points.shape != ours.keys.points.shape:
+        poses = poses.at[0].set(_polish(model, ours.sample, theirs, poses[0], spacing, 0.8, 5))
+    return Shortlist(poses[:_SHORTLIST], scores[:_SHORTLIST], spacing)
 
 
-def _offsets(moved: Array, source: Cloud, target: Surface) -> tuple[Array, Array, Array]:
-    """For each target keypoint: the nearest moved point, and the squared distance to it in
-    space and across the keypoint's plane."""
-    found = nearest(target.keys.points, Cloud(moved, source.weights), 1)
-    index, squared = found.cols[:, 0], found.scores[:, 0]
+def _offsets(source: Cloud, target: Surface, pose: Array) -> tuple[Array, Array, Array]:
+    """Each keypoint's nearest moved point, and its squared distance: whole, and off the plane."""
+    moved = jnp.where(source.live[:, None], matmul(with_ones(source.points), pose), 1e9)
+    index, squared = rough_argmin(squared_distances(target.keys.points, moved))
     if target.planes is None:
         return index, squared, squared / moved.shape[1]
-    offsets = (moved[index] - target.keys.points).T
-    return index, squared, jnp.sum(target.planes * offsets * offsets[:, None], (0, 1))
+    return index, squared, across(target.planes, (moved[index] - target.keys.points).T)
 
 
 def _polish(
@@ -89,46 +127,84 @@ def _polish(
     target: Surface,
     pose: Array,
     spacing: Array,
-    reach: float,
-    steps: int,
+    reach: Array | float,
+    steps: Array | int,
 ) -> Array:
-    """Point-to-plane steps on nearest points, within a reach that falls with the misfit."""
-    features = model.features(source.points)
-    metric = target.planes
+    """Point-to-plane steps on nearest points, within a `reach` in spacings that then falls."""
+    features, metric = with_ones(source.points), target.planes
     if metric is not None:
         metric += jnp.eye(len(metric), dtype=metric.dtype)[..., None] / _PLANE_WEIGHT
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         pose, width = state
-        index, squared, _ = _offsets(matmul(features, pose), source, target)
+        index, squared, _ = _offsets(source, target, pose)
         mass = target.keys.weights * jnp.exp(-squared / width)
         mass = ratio(mass, mass.sum())
-        pull = Pull(features[index], mass, target.keys.points, metric)
-        better = best_pose(model, pull, pose)
+        better = best_pose(model, Pull(features[index], mass, target.keys.points, metric), pose)
         width = jnp.minimum(jnp.maximum(0.8 * width, spacing**2), 6 * matmul(mass, squared) + 1e-10)
         return jnp.where((mass.sum() > 0) & jnp.isfinite(better).all(), better, pose), width
 
-    return lax.fori_loop(0, steps, step, (pose, 2 * (reach * spacing) ** 2))[0]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(steps), step, (pose, 2 * (reach * spacing) ** 2))[
+        0
+    ]
 
 
-def _fit(moved: Array, source: Cloud, target: Surface, spacing: Array) -> Array:
+def _fit(source: Cloud, target: Surface, pose: Array, spacing: Array) -> Array:
     """The share of the target that the moved source touches, with a bonus for exact hits."""
-    _, squared, normal = _offsets(moved, source, target)
+    _, squared, normal = _offsets(source, target, pose)
     misfit = (squared + _PLANE_WEIGHT * normal) / (2 * spacing**2)
     return target.keys.mean(jnp.exp(-misfit) + jnp.exp(-squared / (0.1 * spacing) ** 2))
 
 
-def _ranked(source: Cloud, poses: Array, scores: Array, count: int) -> tuple[Array, Array]:
+def _ranked(
+    poses: Array, scores: Array, count: int, distinct: Array | float = _DISTINCT
+) -> tuple[Array, Array]:
     """The `count` best poses that are distinct. Among equal fits the smallest turn leads."""
-    d = poses.shape[-1]
-    scores = jnp.nan_to_num(scores)
-    turns = -jnp.trace(poses[:, :d], axis1=1, axis2=2) / jnp.linalg.norm(poses[:, :d], axis=(1, 2))
+    matrices = poses[:, :-1]
+    cosines = jnp.trace(matrices, axis1=1, axis2=2) / jnp.linalg.norm(matrices, axis=(1, 2))
+    flat = poses.reshape(len(poses), -1)
+    apart = jnp.sum((flat[:, None] - flat) ** 2, -1) > 2 * distinct**2
 
     def pick(scores: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index = first_max(
-            jnp.where(scores >= _EQUAL * scores.max(), -jnp.nan_to_num(turns), -jnp.inf)
-        )
-        apart = jnp.sum((poses - poses[index]) ** 2, (1, 2)) > 2 * _DISTINCT**2
-        return jnp.where(apart, scores, 0), (poses[index], scores[index])
+        index = first_max(jnp.where(scores >= _EQUAL * scores.max(), jnp.nan_to_num(cosines), -9))
+        return jnp.where(apart[index], scores, 0), (index, scores[index])
 
-    return lax.scan(pick, scores, length=count)[1]
+    order, scores = lax.scan(pick, jnp.nan_to_num(scores), length=count)[1]
+    return poses[order], scores
+
+
+@functools.partial(jax.jit, static_argnames="everywhere")
+def _settle(scene: Scene, found: Shortlist, everywhere: bool) -> tuple[Array, Shortlist]:
+    scene = lax.stop_gradient(scene)
+    poses, scores, spacing = jax.tree.map(
+        lambda leaf: leaf.astype(scene.source.points.dtype), found
+    )
+    poses, scores, _ = prefer_copies(scene, poses, scores, None if everywhere else poses[0])
+    poses = jax.vmap(scene.model.linear().project)(poses)
+    return scene.model.extend(poses[0]), Shortlist(poses, scores, spacing)
+
+
+def prefer_copies(
+    scene: Scene, poses: Array, scores: Array, near: Array | None
+) -> tuple[Array, Array, Array]:
+    """Rank the poses anew if the target is a copy of the source, and say whether it is.
+
+    Samples cannot see that single points coincide, which may be all that fixes the pose. So a few
+    points are tried against the whole target, under these poses and under the `axis_poses`.
+    """
+    source, target = scene.source, scene.target
+    by_axes, possible = axis_poses(source, target, near)
+    candidates = jnp.concatenate([poses, by_axes])
+    probes = source.thinned(_PROBES)
+
+    def coinciding() -> Array:
+        moved = matmul(with_ones(probes.points), candidates)
+        found = nearest(moved.reshape(-1, moved.shape[-1]), target, 4).scores
+        next_nearest = jnp.where(found > found[:, :1], found, jnp.inf).min(1)
+        hits = jnp.exp(-found[:, 0] / (0.1 * jnp.minimum(next_nearest, 0.01)))
+        return matmul(hits.reshape(len(candidates), -1), probes.weights)
+
+    shares = lax.cond(possible, coinciding, lambda: jnp.zeros_like(candidates[:, 0, 0]))
+    is_copy = shares.max() > _COPY
+    ranked, sharp = _ranked(candidates, shares**4, len(poses))
+    return jnp.where(is_copy, ranked, poses), jnp.where(is_copy, sharp, scores), is_copy

@@ -8,10 +8,12 @@ from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, take
 from jaxot.costs.search import Best, best
-from jaxot.registration.geometry import Cloud, farthest_points, median, ratio, thin
+from jaxot.registration.geometry import Cloud, farthest_points, least, median, ratio, thin, total
 
 _SAMPLE = 4096
-_KEYPOINTS = 1024
+_ALL_KEYPOINTS = 1024
+_KEYPOINTS = 768
+_FEWEST = 32
 _PROBES = 128
 _PLANE_NEIGHBOURS = 12
 _WIDEST_SPACING = 0.15
@@ -24,11 +26,13 @@ class Surface(NamedTuple):
     keys: Cloud
     planes: Array | None
 
-    def coarse(self, size: int) -> "Surface":
-        """The keypoints as the sample, and `size` of them as the keypoints."""
+    def thinned(self, size: int) -> "Surface":
+        """This surface with at most `size` of its keypoints."""
+        if len(self.keys.points) <= size:
+            return self
         index, keep = thin(self.keys.live, size)
         planes = None if self.planes is None else self.planes[..., index]
-        return Surface(self.keys, self.keys.take(index, keep), planes)
+        return Surface(self.sample, self.keys.take(index, keep), planes)
 
 
 def nearest(points: Array, cloud: Cloud, k: int, orders: tuple[Array, Array] | None = None) -> Best:
@@ -39,7 +43,7 @@ def nearest(points: Array, cloud: Cloud, k: int, orders: tuple[Array, Array] | N
 
 def spacing_squared(cloud: Cloud) -> Array:
     """The mean squared distance from a point to the nearest other, judged on a sample."""
-    probes = cloud.take(*thin(cloud.live, min(len(cloud.points), _PROBES)))
+    probes = cloud.thinned(_PROBES)
     scores = nearest(probes.points, cloud, 4).scores
     gaps = jnp.where(scores > 0, scores, jnp.inf).min(1)
     apart = probes.weights * (gaps < jnp.inf)
@@ -60,40 +64,57 @@ def flatness(neighbours: Array, present: Array) -> Array:
     """
     d = len(neighbours)
     share = present.astype(neighbours.dtype)
-    share = ratio(share, share.sum(0))
+    share = ratio(share, total(share))
     offsets = neighbours - neighbours[:, :1]
-    offsets -= jnp.sum(share * offsets, 1, keepdims=True)
-    moments = jnp.sum(share * offsets[:, None] * offsets, 2)
+    centred = [axis - total(share * axis) for axis in offsets]
+    moments = jnp.stack([jnp.stack([total(share * u * v) for u in centred]) for v in centred])
     c = ratio(moments, _trace(moments)) + 1e-3 * jnp.eye(d, dtype=moments.dtype)[..., None]
-    if d == 2:
-        inverse = _trace(c) * jnp.eye(d, dtype=c.dtype)[..., None] - c
-    else:
-        inverse = jnp.cross(jnp.roll(c, -1, 0), jnp.roll(c, -2, 0), axis=1)
-    squared = jnp.sum(inverse[:, :, None] * inverse[:, None], 0)
+    # By Cayley-Hamilton the adjugate, which is the inverse but for its scale, is a polynomial.
+    eye = jnp.eye(d, dtype=c.dtype)[..., None]
+    adjugate = _trace(c) * eye - c
+    if d == 3:
+        product = _times(c, adjugate)
+        adjugate = _trace(product) / 2 * eye - product
+    squared = _times(adjugate, adjugate)
     return squared / _trace(squared)
+
+
+def across(planes: Array, offsets: Array | list[Array]) -> Array:
+    """The squared length of offsets (d, ...) along the normals that `planes` hold."""
+    axes = range(len(planes))
+    terms = [planes[i, j] * offsets[i] * offsets[j] for i in axes for j in axes]
+    return sum(terms[1:], terms[0])
+
+
+def _times(left: Array, right: Array) -> Array:
+    terms = [left[:, k, None] * right[k] for k in range(len(left))]
+    return sum(terms[1:], terms[0])
 
 
 def _trace(matrices: Array) -> Array:
     return sum((matrices[i, i] for i in range(1, len(matrices))), matrices[0, 0])
 
 
-def surfaces(source: Cloud, target: Cloud) -> tuple[Surface, Array]:
-    """Both clouds' surfaces in float32, stacked, and the spacing of their keypoints."""
-    size = min(max(len(source.points), len(target.points)), _SAMPLE)
+def samples(source: Cloud, target: Cloud) -> Cloud:
+    """Even samples of both clouds, stacked, in float32.
 
-    def sample(cloud: Cloud) -> Cloud:
-        index, keep = thin(cloud.live, size)
-        return jax.tree.map(lambda leaf: leaf.astype(jnp.float32), cloud.take(index, keep))
+    They come in few sizes, so that one compiled search serves many clouds.
+    """
+    size = 1 << (max(len(source.points), len(target.points), _FEWEST) - 1).bit_length()
+    size = size if size <= _ALL_KEYPOINTS else _SAMPLE
+    sides = [cloud.take(*thin(cloud.live, size)) for cloud in (source, target)]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves).astype(jnp.float32), *sides)
 
-    samples = keys = jax.tree.map(lambda *leaves: jnp.stack(leaves), sample(source), sample(target))
-    if size > _KEYPOINTS:
-        index, gaps = jax.vmap(lambda cloud: farthest_points(cloud, _KEYPOINTS))(samples)
+
+def surfaces(both: Cloud) -> tuple[Surface, Array]:
+    """The stacked surfaces of `samples`, and the spacing of their keypoints."""
+    keys, spacing = both, None
+    if both.points.shape[1] == _SAMPLE:
+        index, gaps = jax.vmap(lambda cloud: farthest_points(cloud, _KEYPOINTS))(both)
         # Shapes are comparable only at one density, so the denser side stops early.
-        keep = (gaps > 0) & (gaps >= 0.7 * gaps[:, -1].max())
-        keys = jax.vmap(lambda cloud, index, keep: cloud.take(index, keep))(samples, index, keep)
-        keys = keys._replace(
-            weights=ratio(keep.astype(jnp.float32), keep.sum(1, keepdims=True, dtype=jnp.float32))
-        )
+        gap = jnp.where(gaps > 0, gaps, jnp.inf).min(1).max()
+        even = both._replace(weights=both.live.astype(jnp.float32))
+        keys, spacing = jax.vmap(Cloud.take)(even, index, gaps >= 0.7 * gap), 0.82 * jnp.sqrt(gap)
 
     def describe(clouds: tuple[Cloud, Cloud]) -> tuple[Surface, Array]:
         sample, keys = clouds
@@ -101,9 +122,9 @@ def surfaces(source: Cloud, target: Cloud) -> tuple[Surface, Array]:
         planes = None
         if has_planes(keys.points):
             planes = flatness(take(sample.points, found.cols).T, found.scores.T < jnp.inf)
-        around = found.scores[:, :9] if size <= _KEYPOINTS else nearest(keys.points, keys, 9).scores
-        reach = jnp.where(around < jnp.inf, around, 0).max(1)
+        reach = -least(jnp.where(found.scores < jnp.inf, -found.scores, 0).T[:9])
         return Surface(sample, keys, planes), median(reach, keys.live & (reach > 0))
 
-    both, reaches = lax.map(describe, (samples, keys))
-    return both, jnp.clip(0.46 * jnp.sqrt(reaches.max()), 1e-4, _WIDEST_SPACING)
+    described, reaches = lax.map(describe, (both, keys))
+    spacing = 0.46 * jnp.sqrt(reaches.max()) if spacing is None else spacing
+    return described, jnp.clip(spacing, 1e-4, _WIDEST_SPACING)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxot.registration.geometry import matmul
+from jaxot.registration.geometry import matmul, total
 from jaxot.registration.models import Model
 
 _OPTIMIZER_STEPS = 500
@@ -29,7 +29,7 @@ class Pull(NamedTuple):
         """Half the gradient, penalty included, in the entries of the pose."""
         misfit = matmul(self.features, pose) - self.targets
         if self.metric is not None:
-            misfit = jnp.sum(self.metric * misfit.T, 1).T
+            misfit = total(self.metric * misfit.T[:, None]).T
         rows, values = model.penalty_rows(pose)
         penalty = matmul(rows.T, matmul(rows, pose) - values)
         return matmul(self.features.T, self.mass[:, None] * misfit) + penalty
@@ -42,8 +42,12 @@ class Pull(NamedTuple):
             gram += matmul(self.features.T * self.mass, self.features)
             return lambda change: matmul(gram, change)
         (n, p), d = self.features.shape, pose.shape[1]
-        products = self.mass * self.features.T[:, None] * self.features.T
-        blocks = matmul(products.reshape(-1, n), self.metric.reshape(-1, n).T).reshape(p, p, d, d)
+        # The curvature only steers, so float32 does.
+        mass, rows, metric = (
+            a.astype(jnp.float32) for a in (self.mass, self.features.T, self.metric)
+        )
+        blocks = matmul((mass * rows[:, None] * rows).reshape(-1, n), metric.reshape(-1, n).T)
+        blocks = blocks.reshape(p, p, d, d).astype(pose.dtype)
         return lambda change: matmul(gram, change) + jnp.sum(blocks * change[:, None], (1, 3))
 
     def hessian(self, model: Model, pose: Array) -> Array:
@@ -62,7 +66,7 @@ def best_pose(model: Model, pull: Pull, pose: Array) -> Array:
     if pull.metric is None:
         return model.fit(pull.features, pull.mass, pull.targets)
     hessian = pull.hessian(model, pose)
-    damping = jnp.finfo(pose.dtype).eps ** 0.75 * (1 + jnp.trace(hessian))
+    damping = 1e-6 * jnp.trace(hessian) + 1e-12
     factor = jax.scipy.linalg.cho_factor(
         hessian + damping * jnp.eye(len(hessian), dtype=pose.dtype)
     )

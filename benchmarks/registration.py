@@ -1,0 +1,247 @@
+"""Registration beside pycpd and Open3D: `python -m benchmarks.registration [case ...]`.
+
+The cases that use Open3D need it installed, with Debian's libusb-1.0-0 and libgl1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+import pycpd
+
+import jaxot
+from benchmarks.harness import data_folder, fastest, main, measure, note, peak_gigabytes, target
+from benchmarks.shapes import (
+    bunny_mesh,
+    cropped_pair,
+    degrees_between,
+    posed_scan,
+    teapot_mesh,
+    turned_copy,
+)
+
+POSES = 20
+PAPER = {"search": "local", "partial": False}
+
+
+def paper_error(result: jaxot.Registration, x: np.ndarray, y: np.ndarray) -> float:
+    """The sum of squared distances of matched pairs, which must be one to one."""
+    matches = np.asarray(result.check().matches)
+    assert len(set(matches)) == len(x) and matches.min() == 0
+    return float(np.sum((np.asarray(result.transform(x)) - y[matches]) ** 2))
+
+
+def teapot_copy(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    random = np.random.default_rng(seed)
+    return turned_copy(random.permutation(teapot_mesh(data_folder())[0])[:n], 30, random)
+
+
+def cpd_rotation(x: np.ndarray, y: np.ndarray, **options: Any) -> np.ndarray:
+    return pycpd.RigidRegistration(X=y, Y=x, **options).register()[1][1].T
+
+
+def cpd_time(pairs: list[tuple[np.ndarray, ...]]) -> float:
+    """pycpd's time on the pairs, at the loosest tolerance that finds every turn to 0.01 degrees."""
+
+    def loop(tolerance: float) -> Callable[[], list[np.ndarray]]:
+        return lambda: [cpd_rotation(x, y, tolerance=tolerance) for x, y, _ in pairs]
+
+    def accurate(found: list[np.ndarray]) -> bool:
+        return max(map(degrees_between, found, (pair[2] for pair in pairs))) < 0.01
+
+    settings = {f"pycpd, tolerance {tolerance}": loop(tolerance) for tolerance in (1e-3, 1e-1)}
+    return fastest(settings, accurate, compiles=False).best
+
+
+def teapot() -> None:
+    """2,500 teapot points turned 30 degrees."""
+    x, y, turn = teapot_copy(2500)
+    peer = cpd_time([(x, y, turn)])
+    for name, options in (("local, all mass", PAPER), ("default options", {})):
+        timing = measure(lambda options=options: jaxot.register(x, y, **options))
+        error = np.sum((timing.result.transform(x) - y[timing.result.matches]) ** 2)
+        note(f"jaxot, {name}: {timing}")
+        target("the paper's error", float(error), at_most=1e-4, unit="")
+        target("speed over pycpd", peer / timing.best, at_least=10)
+
+
+def whole_teapot() -> None:
+    """All 41,472 teapot points turned 30 degrees, one to one."""
+    x, y, _ = teapot_copy(41472)
+    timing = measure(lambda: jaxot.register(x, y, **PAPER), repeats=2)
+    note(f"jaxot: {timing}")
+    target("the paper's error", paper_error(timing.result, x, y), at_most=1e-4, unit="")
+    target("peak memory", peak_gigabytes(), at_most=2, unit=" GB")
+    target("speed over pycpd on 2,500", cpd_time([teapot_copy(2500)]) / timing.best, at_least=1)
+
+
+def batch() -> None:
+    """64 pairs of 256 teapot points turned 30 degrees, local search."""
+    pairs = [teapot_copy(256, seed) for seed in range(64)]
+    xs, ys, turns = (np.stack(part) for part in zip(*pairs, strict=True))
+    peer = cpd_time(pairs)
+    for partial in (False, True):
+
+        def rotation(x: jax.Array, y: jax.Array, partial: bool = partial) -> Any:
+            return jaxot.register(x, y, search="local", partial=partial)
+
+        one, many = jax.jit(rotation), jax.jit(jax.vmap(rotation))
+        loop = measure(lambda one=one: [one(x, y) for x, y, _ in pairs])
+        mapped = measure(lambda many=many: many(xs, ys))
+        worst = max(map(degrees_between, mapped.result.check().transform.matrix, turns))
+        note(f"partial={partial}: vmap {mapped}, loop {loop}")
+        target("worst error", worst, at_most=0.01, unit=" degrees")
+        target("speed over the loop", loop.best / mapped.best, at_least=1)
+        target("speed over pycpd", peer / mapped.best, at_least=5)
+
+
+def optimizers() -> None:
+    """500 teapot points turned 30 degrees, by SVD and by gradient."""
+    x, y, _ = teapot_copy(500)
+    closed = jaxot.register(x, y, **PAPER).transform.matrix
+    for name, optimizer in (("adam", optax.adam(0.05)), ("lbfgs", optax.lbfgs())):
+        timing = measure(lambda o=optimizer: jaxot.register(x, y, optimizer=o, **PAPER))
+        note(f"{name}: {timing}")
+        apart = degrees_between(timing.result.check().transform.matrix, closed)
+        target("apart from SVD", apart, at_most=0.01, unit=" degrees")
+
+
+def open3d_pipeline(x: np.ndarray, y: np.ndarray, voxel: float | None) -> np.ndarray:
+    """FPFH and RANSAC on voxels (or no search, without), then point-to-plane ICP on all points."""
+    import open3d
+
+    steps, near = open3d.pipelines.registration, open3d.geometry.KDTreeSearchParamHybrid
+    clouds = [open3d.geometry.PointCloud(open3d.utility.Vector3dVector(p)) for p in (x, y)]
+    start, reach = np.eye(4), 0.02
+    if voxel is not None:
+        coarse = [cloud.voxel_down_sample(voxel) for cloud in clouds]
+        for cloud in coarse:
+            cloud.estimate_normals(near(2 * voxel, 30))
+        features = [steps.compute_fpfh_feature(cloud, near(5 * voxel, 100)) for cloud in coarse]
+        checks = [
+            steps.CorrespondenceCheckerBasedOnEdgeLength(0.9),
+            steps.CorrespondenceCheckerBasedOnDistance(1.5 * voxel),
+        ]
+        fit, stop = steps.TransformationEstimationPointToPoint(), steps.RANSACConvergenceCriteria()
+        start = steps.registration_ransac_based_on_feature_matching(
+            *coarse, *features, True, 1.5 * voxel, fit, 3, checks, stop
+        ).transformation
+        reach = 0.4 * voxel
+    clouds[1].estimate_normals(near(0.002, 30))
+    fit = steps.TransformationEstimationPointToPlane()
+    return np.asarray(steps.registration_icp(*clouds, reach, start, fit).transformation)
+
+
+def scan_trials(name: str, label: str, solve: Callable[..., Any]) -> tuple[np.ndarray, ...]:
+    """Errors in degrees and in millimetres, and times, over the random poses of a scan."""
+    rows = []
+    for seed in range(POSES):
+        x, y, truth = posed_scan(data_folder(), name, seed)
+        timing = measure(lambda x=x, y=y: solve(x, y), repeats=0, compiles=False)
+        apart = np.asarray(timing.result) - truth
+        shift = np.linalg.norm(apart[:3, :3] @ x.mean(0) + apart[:3, 3])
+        rows.append(
+            (degrees_between(timing.result[:3, :3], truth[:3, :3]), 1e3 * shift, timing.best)
+        )
+    degrees, millimetres, times = np.array(rows).T
+    note(
+        f"{label}: {np.sum(degrees < 0.5)} of {POSES} within 0.5 degrees, median error "
+        f"{np.median(degrees):.3f}, median time {np.median(times):.3f} s, first {times[0]:.3g} s"
+    )
+    return degrees, millimetres, times
+
+
+def homogeneous(x: np.ndarray, y: np.ndarray) -> jax.Array:
+    return jaxot.register(x, y).check().transform.homogeneous()
+
+
+def open3d_trials(name: str) -> list[tuple[np.ndarray, ...]]:
+    return [
+        scan_trials(name, label, lambda x, y, voxel=voxel: open3d_pipeline(x, y, voxel))
+        for label, voxel in (("Open3D, 3 mm voxels", 0.003), ("Open3D, 5 mm voxels", 0.005))
+    ]
+
+
+def bunny_045() -> None:
+    """The whole scans bun045 and bun000, from random poses."""
+    degrees, millimetres, times = scan_trials("bun045", "jaxot", homogeneous)
+    target("worst rotation", degrees.max(), at_most=0.15, unit=" degrees")
+    target("worst shift", millimetres.max(), at_most=0.5, unit=" mm")
+    peer = min(
+        np.median(trial[2]) for trial in open3d_trials("bun045") if np.median(trial[0]) < 0.15
+    )
+    target("time over Open3D's", np.median(times) / peer, at_most=1.5)
+
+
+def bunny_090() -> None:
+    """The whole scans bun090 and bun000, which overlap by 45%, from random poses."""
+    degrees = scan_trials("bun090", "jaxot", homogeneous)[0]
+    target("within 0.5 degrees", np.sum(degrees < 0.5), at_least=19, unit=f" of {POSES}")
+    open3d_trials("bun090")
+
+
+def icp_alone() -> None:
+    """Open3D's point-to-plane ICP on bun045, with no search for the pose."""
+    scan_trials("bun045", "Open3D", lambda x, y: open3d_pipeline(x, y, None))
+
+
+def cluttered() -> None:
+    """1,000 points a side from a mesh: any pose, 1% noise, 20% outliers, 70% overlap."""
+    for name, mesh in (("bunny", bunny_mesh), ("teapot", teapot_mesh)):
+        pairs = [cropped_pair(*mesh(data_folder()), seed) for seed in range(POSES)]
+        results = [jaxot.register(x, y) for x, y, _ in pairs]
+        turns = [pair[2] for pair in pairs]
+        right = np.array([*map(degrees_between, (r.transform.matrix for r in results), turns)]) < 3
+        marked = np.array([result.ambiguous for result in results])
+        note(f"{name}: {right.sum()} within 3 degrees, {marked.sum()} marked ambiguous")
+        if name == "bunny":
+            target("right", right.sum(), at_least=19, unit=f" of {POSES}")
+            target("marked ambiguous", marked.sum(), at_most=1, unit=f" of {POSES}")
+        else:
+            target("right or marked", np.sum(right | marked), at_least=18, unit=f" of {POSES}")
+        peer = [degrees_between(cpd_rotation(x, y, w=0.2), turn) for x, y, turn in pairs]
+        note(f"pycpd: {np.sum(np.array(peer) < 3)} within 3 degrees")
+
+
+def units() -> None:
+    """The scans and the cluttered pairs in other units, and moved by 5e6."""
+    pairs = [posed_scan(data_folder(), name, 0) for name in ("bun045", "bun090")]
+    for mesh in (bunny_mesh, teapot_mesh):
+        pairs += [cropped_pair(*mesh(data_folder()), seed) for seed in range(POSES)]
+    worst = 0.0
+    for x, y, _ in pairs:
+        plain = jaxot.register(x, y).transform.matrix
+        for unit, offset in ((1e3, 0), (1 / 0.0254e6, 0), (1, 5e6)):
+            other = jaxot.register(x * unit + offset, y * unit + offset).transform.matrix
+            worst = max(worst, degrees_between(plain, other))
+    target("largest change", worst, at_most=0.05, unit=" degrees")
+
+
+def fish() -> None:
+    """The 2-D fish pair, shuffled, with a thin-plate spline."""
+    x, y = (np.loadtxt(data_folder() / f"fish/fish_{side}.txt") for side in ("source", "target"))
+    shuffled = np.random.default_rng(0).permutation(y)
+
+    def distance(moved: Any) -> float:
+        return float(np.linalg.norm(np.asarray(moved) - y, axis=1).mean())
+
+    ours = distance(jaxot.register(x, shuffled, model="tps").check().transform(x))
+    peer = min(
+        distance(
+            pycpd.DeformableRegistration(X=shuffled, Y=x, alpha=alpha, beta=beta).register()[0]
+        )
+        for alpha in (0.5, 2, 8)
+        for beta in (0.5, 1, 2, 4)
+    )
+    note(f"mean distance to the true partners: jaxot {ours:.3g}, pycpd at its best {peer:.3g}")
+    target("distance over pycpd's", ours / peer, at_most=1)
+
+
+if __name__ == "__main__":
+    main(
+        "benchmarks.registration",
+        *(teapot, whole_teapot, batch, optimizers),
+        *(bunny_045, bunny_090, icp_alone, cluttered, units, fish),
+    )

@@ -1,0 +1,90 @@
+"""The path on a sparse support that moves with the potentials: the paper's SNNE-sparse."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.balancing.driver import Progress
+from jaxot.balancing.kernel import Problem
+from jaxot.costs.forms import Blockwise, Sparse
+from jaxot.costs.kdtree import kd_order
+from jaxot.registration.annealing import AllPairs, judged, newton
+from jaxot.registration.geometry import Cloud, matmul
+from jaxot.registration.models import Model
+from jaxot.registration.path import Balanced, Limits, Tuning, Walk
+from jaxot.status import pytree, static
+from jaxot.transport.multiscale import sparse_start
+from jaxot.transport.support import Support, on_moving_support
+
+_MOVES = 3
+_START_STEPS = 2000
+
+
+class _Pairs(NamedTuple):
+    """The support, whether mass presses on its rim, and its moves since the pose came to rest."""
+
+    support: Support
+    crowded: Array
+    moves: Array
+
+
+@pytree
+class MovingPairs(AllPairs):
+    """About `k` pairs a point."""
+
+    orders: tuple[Array, Array] = dataclasses.field(kw_only=True)
+    k: int = static(kw_only=True)
+
+    @staticmethod
+    def of(
+        model: Model, features: Array, weights: Array, target: Cloud, points: Array, k: int
+    ) -> "MovingPairs":
+        orders = kd_order(points), kd_order(target.points)
+        return MovingPairs(model, features, weights, target, orders=orders, k=k)
+
+    def _cost(self, pose: Array) -> Blockwise:
+        return Blockwise(matmul(self.features, pose), self.target.points, orders=self.orders)
+
+    def _listed(self, pose: Array, pairs: _Pairs) -> Sparse:
+        old = pairs.support.cost
+        values = jnp.where(old.values < jnp.inf, self._cost(pose).at(old.rows, old.cols), jnp.inf)
+        return dataclasses.replace(old, values=values)
+
+    def problem(self, pose: Array, tuning: Tuning, support: _Pairs) -> Problem:  # type: ignore[override]
+        return self.between(self._listed(pose, support), tuning)
+
+    def resume(self, walk: Walk, last: Array, limits: Limits) -> Walk:
+        """Go on from a walk on clusters, with potentials that are sharp enough for a support."""
+        cost, (rows, cols) = self._cost(walk.pose), self.orders
+        target = Cloud(*(part[cols] for part in self.target))
+        ordered = AllPairs(self.model, self.features[rows], self.weights[rows], target)
+        in_order = tuple(jnp.arange(size, dtype=jnp.int32) for size in cost.shape)
+        sorted_cost = Blockwise(cost.x[rows], target.points, orders=(in_order[0], in_order[1]))
+        problem = ordered.between(sorted_cost, walk.tuning._replace(epsilon=last))
+        progress, path = sparse_start(
+            problem, jnp.where(limits.max_steps > 0, _START_STEPS, 0).astype(jnp.int32)
+        )
+        assert path.first is not None
+        g = jnp.zeros_like(target.weights).at[cols].set(progress.dual.g)
+        tuning = walk.tuning._replace(epsilon=jnp.maximum(path.first, last))
+        pairs = _Pairs(Support.empty(cost, self.k), jnp.array(False), jnp.int32(0))
+        return walk.resumed(len(rows), g, tuning)._replace(support=pairs)
+
+    def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
+        pairs, problem = walk.support, self.between(self._cost(pose), tuning)
+        progress, support = on_moving_support(
+            lambda restricted, progress: newton(restricted, progress, walk.move, tol),
+            problem,
+            Progress.at(problem, walk.dual.potentials(walk.tuning.epsilon)[1]),
+            pairs.support._replace(cost=self._listed(pose, pairs)),
+            self.k,
+        )
+        dual, usable, accurate, _ = judged(progress, tol)
+        # A support that is too small would move for ever. Once the pose rests, it may a few times.
+        resting = (tuning.epsilon == walk.tuning.epsilon) & (walk.move**2 < 1e-2 * tuning.epsilon)
+        moves = jnp.where(resting, pairs.moves + pairs.support.stale, 0)
+        stale = ~usable | (support.stale & (moves < _MOVES))
+        pairs = _Pairs(support._replace(stale=stale), support.stale & progress.converged, moves)
+        return Balanced(dual, usable, accurate & ~stale, pairs)
