@@ -20,7 +20,15 @@ from jaxot.registration import (
     register,
 )
 from jaxot.status import SolveError, SolveWarning, Status
-from jaxot.transport import Assignment, Solution, assign, divergence, solve
+from jaxot.transport import (
+    Assignment,
+    Solution,
+    Transport,
+    assign,
+    divergence,
+    emd,
+    solve,
+)
 
 if TYPE_CHECKING:
     from jaxot import io as io
@@ -42,9 +50,11 @@ __all__ = [
     "Status",
     "ThinPlateSpline",
     "Transform",
+    "Transport",
     "assign",
     "balance",
     "divergence",
+    "emd",
     "euclidean",
     "fit_map",
     "nearest_rotation",

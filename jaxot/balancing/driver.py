@@ -27,6 +27,8 @@ _NOISE = 200
 _POOR_START = 0.5
 _FIRST_STAGE_TOL = 0.05
 _TIGHTEST_STAGE_TOL = 1e-7
+_FAILURES_BEFORE_RETREAT = 3
+_MAX_RETREATS = 8
 _MAX_IDLE_STAGES = 200
 _ROUGH_ENTRIES = 2**17
 _ROUGH_TOL = 5e-7
@@ -103,12 +105,13 @@ def rescale(
 ) -> Progress:
     """Take steps on one kernel until `tol`, `max_steps`, a stall, or scalings too far from 1."""
     noise = _NOISE * jnp.finfo(kernel.dtype).eps
+    highest = at.s.max(), at.t.max()
 
-    def height(at: Scaled) -> Array:
-        return at.s.max() + at.t.max()
+    def drifted(at: Scaled) -> Array:
+        """Whether entries that underflowed could matter again, or scalings overflow."""
+        rise = jnp.maximum(at.s.max() - highest[0], 0) + jnp.maximum(at.t.max() - highest[1], 0)
+        return rise > _MAX_DRIFT
 
-    # Entries that underflowed would matter again once the scalings have grown this much.
-    ceiling = height(at) + _MAX_DRIFT
     State = tuple[Scaled, Progress, Array, Array]
 
     def judged(at: Scaled, progress: Progress, least: Array, idle: Array) -> State:
@@ -117,7 +120,7 @@ def rescale(
         idle = jnp.where((error > 0.7 * least) & (error < noise * moved), idle + 1, 0)
         status = first_status(
             {},
-            (height(at) > ceiling, Status.MAX_STEPS),
+            (drifted(at), Status.MAX_STEPS),
             (error <= tol * jnp.clip(moved, noise, 1), Status.CONVERGED),
             ((idle >= _PATIENCE) | ~jnp.isfinite(error), Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
@@ -139,7 +142,7 @@ def rescale(
     def unfinished(state: State) -> Array:
         at, progress = state[:2]
         running = progress.status == Status.MAX_STEPS.value
-        return running & (progress.steps < max_steps) & (height(at) <= ceiling)
+        return running & (progress.steps < max_steps) & ~drifted(at)
 
     start = judged(at, progress, jnp.full_like(progress.error, jnp.inf), jnp.int32(0))
     at, progress, *_ = lax.while_loop(unfinished, advance, start)
@@ -156,6 +159,7 @@ def stage(
     dtype: Any = None,
     give_up_above: Array | float = jnp.inf,
     inner: Array | bool = False,
+    at_most: Array | float = jnp.inf,
 ) -> Progress:
     """Absorb the column potential into a new kernel, and rescale that.
 
@@ -166,7 +170,9 @@ def stage(
     kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
     at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
     max_steps = jnp.where(kernel.error(at) > give_up_above, 0, max_steps)
-    return rescale(kernel, at, progress._replace(dual=dual), jnp.asarray(tol), max_steps, step)
+    return rescale(
+        kernel, at, progress._replace(dual=dual), jnp.minimum(tol, at_most), max_steps, step
+    )
 
 
 def _light_columns_first(weights: Array) -> Array:
@@ -180,7 +186,7 @@ def _lifted(cols: Marginal, t: Array) -> Array:
     return jnp.maximum(t, cols.respond(jnp.ones_like(t)) + _LOWEST_START)
 
 
-Run = Callable[[Problem, Progress], Progress]
+Run = Callable[..., Progress]
 """`stage`, with the tolerance and the limits of the present level of the path."""
 
 Visit = Callable[[Run, Problem, Progress, Any], tuple[Progress, Any, Array]]
@@ -239,6 +245,9 @@ class _Walk(NamedTuple):
     settled: Array
     """The column potential at the last stage that was solved."""
     solved: Array
+    failures: Array
+    """Stages in a row whose scalings grew too far."""
+    retreats: Array
     idle: Array
     done: Array
 
@@ -271,7 +280,8 @@ def walk(
     def advance(walk: _Walk) -> _Walk:
         here = problem.at_epsilon(problem.epsilon * growth**walk.level)
         last = walk.level == 0
-        may_climb = warm & (walk.solved == 0) & (walk.level < top)
+        may_climb = warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
+        may_climb &= walk.level < top
         loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
         loose = jnp.maximum(tol, loose if stage_tol is None else stage_tol)
         run = functools.partial(
@@ -286,8 +296,13 @@ def walk(
         after, memo, stop = visit(run, here, walk.progress, walk.memo)
         solved = after.status != Status.MAX_STEPS.value
         spent = after.steps >= max_steps
+        idle = after.steps == walk.progress.steps
+        failures = jnp.where(solved, 0, walk.failures + ~idle)
+        # Potentials that have far to go get there sooner at a larger epsilon.
+        retreats = (failures >= _FAILURES_BEFORE_RETREAT) & (walk.retreats < _MAX_RETREATS)
+        climbs = ((may_climb & idle) | retreats) * jnp.clip(top - walk.level, 0, 2)
         done = stop | (last & (solved | spent))
-        level = jnp.where(solved, walk.level - 1, jnp.minimum(walk.level + 2 * may_climb, top))
+        level = jnp.where(solved, walk.level - 1, walk.level + climbs)
         level = jnp.where(done, walk.level, jnp.where(spent, 0, level))
 
         g = _level_masses(here, after.dual)
@@ -300,14 +315,16 @@ def walk(
             memo,
             level,
             jnp.where(solved, g, walk.settled),
-            walk.solved + solved,
-            walk.idle + ((after.steps == walk.progress.steps) & (level >= walk.level)),
+            jnp.where(climbs > 0, 0, walk.solved + solved),
+            failures,
+            walk.retreats + (retreats & (climbs > 0)),
+            walk.idle + (idle & (level >= walk.level)),
             done,
         )
 
     level = level_of(problem.epsilon if first is None else first) if warm else top
     zero = jnp.int32(0)
-    begin = _Walk(progress, memo, level, progress.dual.g, zero, zero, jnp.array(False))
+    begin = _Walk(progress, memo, level, progress.dual.g, zero, zero, zero, zero, jnp.array(False))
     end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
     return end.progress, end.memo, problem.epsilon * growth**end.level
 

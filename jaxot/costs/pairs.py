@@ -5,6 +5,9 @@ from jax import Array, lax
 
 from jaxot.costs.forms import take
 
+Pairs = tuple[Array, Array, Array]
+"""Rows, columns, and which of those slots hold a pair."""
+
 _MAX_ROUNDS = 64
 
 
@@ -19,18 +22,23 @@ def scramble(rows: Array, cols: Array, seed: Array | int = 0) -> Array:
 
 def is_repeat(rows: Array, cols: Array, listed: Array) -> Array:
     """Which of the `listed` pairs equal an earlier listed one."""
+    return first_listing(rows, cols, listed) != jnp.arange(len(rows), dtype=jnp.int32)
+
+
+def first_listing(rows: Array, cols: Array, listed: Array) -> Array:
+    """For each `listed` pair the position of the first that equals it; for others their own."""
     count = len(rows)
     index = jnp.arange(count, dtype=jnp.int32)
 
     def settle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        attempt, unsettled, repeat = state
+        attempt, unsettled, first = state
         slot = (scramble(rows, cols, attempt) % (2 * count)).astype(jnp.int32)
         claims = jnp.where(unsettled, index, count - 1)
         owner = take(jnp.full(2 * count, count - 1, jnp.int32).at[slot].min(claims), slot)
         same = unsettled & (take(rows, owner) == rows) & (take(cols, owner) == cols)
-        return attempt + 1, unsettled & ~same, repeat | (same & (owner != index))
+        return attempt + 1, unsettled & ~same, jnp.where(same, owner, first)
 
-    start = jnp.int32(0), listed, jnp.zeros(count, bool)
+    start = jnp.int32(0), listed, index
     return lax.while_loop(lambda s: (s[0] < _MAX_ROUNDS) & s[1].any(), settle, start)[2]
 
 

@@ -20,11 +20,11 @@ from jaxot.costs.inputs import (
     to_form,
 )
 from jaxot.costs.metrics import sqeuclidean
-from jaxot.costs.search import least_reduced
 from jaxot.costs.types import Edges, Points
 from jaxot.status import Fault, Result, Status, any_fault, first_status, poison, pytree, report
 from jaxot.transport.augment import Matching
-from jaxot.transport.matching import Market, matched_costs, optimal_matching
+from jaxot.transport.matching import optimal_matching
+from jaxot.transport.pricing import Market, matched_costs
 
 
 @pytree
@@ -134,12 +134,13 @@ def assign_checked(
         col_price = jnp.where((surplus < 0) | all_used, price, 0)
         market = Market(form, rows, cols, jnp.where(surplus < 0, 0, price), col_price)
     max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
-    found = optimal_matching(market, max_steps.astype(jnp.int32), integer or _is_whole(form), init)
+    market = market._replace(whole=integer or _is_whole(form))
+    found = optimal_matching(market, max_steps.astype(jnp.int32), init)
 
     paid = matched_costs(form, found.cols)
     f, g, gap, size = _certificate(*lax.stop_gradient((market, found, paid)))
     eps = jnp.finfo(dtype).eps
-    exact = gap <= 16 * eps * size
+    exact = gap <= 32 * eps * size
     if integer:
         largest = jnp.maximum(jnp.abs(f).max() + jnp.abs(g).max(), jnp.abs(paid).sum())
         exact &= (gap < 0.5) & (largest * eps < 2)
@@ -166,11 +167,9 @@ def _is_whole(cost: Form) -> Array | bool:
 
 
 def _certificate(market: Market, found: Matching, paid: Array) -> tuple[Array, Array, Array, Array]:
-    """Potentials that are feasible on all pairs, their gap, and the size of its terms."""
+    """The potentials, which were last priced on all pairs, their gap, and the size of its terms."""
     col_price = jnp.inf if market.col_price is None else market.col_price
-    g = jnp.minimum(found.g, col_price)
-    f = jnp.minimum(least_reduced(market.cost, g), market.row_price)
-    f, g = jnp.where(market.live_rows & (f < jnp.inf), f, 0), jnp.where(market.live_cols, g, 0)
+    f, g = jnp.where(market.live_rows, found.f, 0), jnp.where(market.live_cols, found.g, 0)
     row_gaps = jnp.where(found.cols >= 0, paid - g[found.cols], market.row_price) - f
     col_gaps = jnp.where(found.owner >= 0, 0, col_price - g)
     gap = jnp.sum(row_gaps, where=market.live_rows) + jnp.sum(col_gaps, where=market.live_cols)

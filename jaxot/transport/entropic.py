@@ -11,7 +11,7 @@ from jaxot.balancing.driver import Path, Progress, follow
 from jaxot.balancing.implicit import DIFF_MODES, at_optimum, differentiable
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.balancing.methods import STEPS, default_max_steps
+from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
 from jaxot.balancing.symmetric import balance_self
 from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import (
@@ -27,6 +27,7 @@ from jaxot.costs.inputs import (
     stored,
     to_form,
 )
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Edges
 from jaxot.status import (
@@ -41,44 +42,9 @@ from jaxot.status import (
     static,
 )
 from jaxot.transport.solution import Solution
+from jaxot.transport.sparse import Sparsity, solve_sparse
 
 _LOOSEST_TOL = 1e-2
-
-
-@pytree
-class PathOptions:
-    """The paper's controls, each None for its default."""
-
-    start_epsilon: Array | None
-    growth: Array | None
-    stage_tol: Array | None
-    max_steps: Array | int | None
-    method: str = static()
-    history: int | None = static()
-
-    @classmethod
-    def checked(
-        cls, dtype: Any, method: str, max_steps: Any, history: int | None, **numbers: Any
-    ) -> "PathOptions":
-        scalars = {name: as_scalar(name, value, dtype) for name, value in numbers.items()}
-        return cls(
-            max_steps=as_count("max_steps", max_steps),
-            method=method,
-            history=as_count("history", history),
-            **scalars,
-        )
-
-    def path(self, default: Path) -> Path:
-        given = {"start": self.start_epsilon, "growth": self.growth, "tol": self.stage_tol}
-        return default._replace(**{k: value for k, value in given.items() if value is not None})
-
-    def faults(self) -> Faults:
-        wrong = [
-            ~(value > 0) for value in (self.start_epsilon, self.stage_tol) if value is not None
-        ]
-        wrong += [] if self.growth is None else [~(self.growth > 1)]
-        message = "start_epsilon and stage_tol must be positive, and growth above 1"
-        return {message: Fault(jnp.array(wrong, bool).any())}
 
 
 @pytree
@@ -90,8 +56,9 @@ class Options:
     rho: Array | None
     tol: Array | None
     path: PathOptions
+    support_threshold: Array | None
+    support_updates: Array | int | None
     support: int | None = static()
-    support_updates: int | None = static()
     diff: str = static()
 
 
@@ -112,7 +79,8 @@ def solve(
     start_epsilon: Any = None,
     growth: Any = None,
     stage_tol: Any = None,
-    support_updates: int | None = None,
+    support_threshold: Any = None,
+    support_updates: Any = None,
     history: int | None = None,
 ) -> Solution:
     """Minimise `<P, C> + epsilon KL(P | a b^T)` over plans P with the marginals `a` and `b`.
@@ -135,7 +103,8 @@ def solve(
         start_epsilon: about where the central path starts.
         growth: the factor by which 1 / epsilon grows in a stage.
         stage_tol: the tolerance of all stages but the last.
-        support_updates: the most times that the support moves in a stage.
+        support_threshold: of those pairs, use only the ones with `C - f - g` up to this.
+        support_updates: the most times that the support is rebuilt at the last epsilon (3).
         history: how many steps to record in the result's `history`.
 
     >>> solution = solve(jnp.array([[0.0, 1.0], [1.0, 0.0]]), epsilon=1.0)
@@ -158,6 +127,7 @@ def solve(
         start_epsilon=start_epsilon,
         growth=growth,
         stage_tol=stage_tol,
+        support_threshold=support_threshold,
         support_updates=support_updates,
         history=history,
     )
@@ -179,7 +149,8 @@ def checked_options(
     start_epsilon: Any = None,
     growth: Any = None,
     stage_tol: Any = None,
-    support_updates: int | None = None,
+    support_threshold: Any = None,
+    support_updates: Any = None,
     history: int | None = None,
 ) -> Options:
     """Check the keywords of `solve` against a cost that went through `as_cost`."""
@@ -192,6 +163,8 @@ def checked_options(
         raise ValueError(f"method {method!r} needs exact marginals; with rho use another")
     if support is not None and isinstance(cost, Edges):
         raise ValueError("Edges are their own support: leave out the option support")
+    if support is None and (support_threshold is not None or support_updates is not None):
+        raise ValueError("support_threshold and support_updates need the option support")
     path = dict(start_epsilon=start_epsilon, growth=growth, stage_tol=stage_tol)  # noqa: C408
     return Options(
         as_scalar("epsilon", epsilon, dtype),
@@ -199,8 +172,9 @@ def checked_options(
         as_scalar("rho", rho, dtype),
         as_scalar("tol", tol, dtype),
         PathOptions.checked(dtype, method, max_steps, history, **path),
-        as_count("support", support, 1),
+        as_scalar("support_threshold", support_threshold, dtype),
         as_count("support_updates", support_updates, 1),
+        as_count("support", support, 1),
         diff,
     )
 
@@ -217,6 +191,7 @@ def column_potential(init: Any, n: int, m: int, dtype: Any) -> Array | None:
 
 
 @functools.partial(jax.jit, static_argnames="is_self")
+@on_any_mesh
 def solve_checked(
     cost: Cost,
     a: Array | None,
@@ -259,6 +234,11 @@ def solve_checked(
     dropped = jnp.zeros((), dtype)
     if is_self:
         progress = balance_self(problem, progress, tol, max_steps, init)
+    elif options.support:
+        sparsity = Sparsity(options.support, options.support_threshold, options.support_updates)
+        problem, progress, dropped = solve_sparse(
+            problem, progress, goal, max_steps, path, controls, sparsity
+        )
     else:
         progress = follow(
             problem,

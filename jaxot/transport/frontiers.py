@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Sparse, take
+from jaxot.costs.selection import first_least
 
 _CHUNK = 64
 
@@ -20,17 +21,12 @@ class Scan(NamedTuple):
     next_distance: Array
 
 
-def _first_least(values: Array) -> tuple[Array, Array]:
-    """Position and value of the minimum. Two plain reductions are far faster than argmin."""
-    least = values.min()
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.where(values == least, index, len(values) - 1).min(), least
-
-
 class Complete(NamedTuple):
     """Every scan is a pass over a whole row."""
 
     cost: Dense | Blockwise
+    rounding: Array
+    """Distances this close count as tied."""
 
     class Frontier(NamedTuple):
         distance: Array
@@ -55,7 +51,8 @@ class Complete(NamedTuple):
         waiting = jnp.where(frontier.closed, jnp.inf, distance)
         least = waiting.min()
         rank = jnp.arange(m, dtype=jnp.int32) + jnp.where(owner >= 0, jnp.int32(m), 0)
-        rank = jnp.where(waiting == least, rank, 2 * m - 1).min()  # free columns win ties
+        tied = waiting <= least + jnp.where(owner >= 0, 0, self.rounding)
+        rank = jnp.where(tied, rank, 2 * m - 1).min()  # free columns win ties
         col, free = rank % m, rank < m
         closed = frontier.closed | (jnp.arange(m, dtype=jnp.int32) == rank - m)
         found = Scan(col, jnp.where(free, least, jnp.inf), col, jnp.where(free, jnp.inf, least))
@@ -147,7 +144,7 @@ class Listed(NamedTuple):
                 stamp=frontier.stamp.at[slots].set(frontier.search, mode="drop"),
                 block_least=frontier.block_least.at[cols // self._width].min(queued),
             )
-            place, distance = _first_least(jnp.where(free, queued, jnp.inf))
+            place, distance = first_least(jnp.where(free, queued, jnp.inf))
             free_col = jnp.where(distance < free_distance, take(cols, place), free_col)
             return start + self.window, frontier, free_col, jnp.minimum(distance, free_distance)
 
@@ -157,12 +154,12 @@ class Listed(NamedTuple):
         return frontier, Scan(free_col, free_distance, col, distance)
 
     def _close_nearest(self, frontier: Frontier) -> tuple[Frontier, Array, Array]:
-        block, distance = _first_least(frontier.block_least)
+        block, distance = first_least(frontier.block_least)
         first = block * self._width
         stamps = lax.dynamic_slice_in_dim(frontier.stamp, first, self._width)
         waiting = lax.dynamic_slice_in_dim(frontier.distance, first, self._width)
         waiting = jnp.where(stamps == frontier.search, waiting, jnp.inf)
-        place = _first_least(waiting)[0]
+        place = first_least(waiting)[0]
         rest = jnp.where(jnp.arange(self._width, dtype=jnp.int32) == place, jnp.inf, waiting).min()
         frontier = frontier._replace(
             stamp=frontier.stamp.at[first + place].set(frontier.search + 1),

@@ -11,7 +11,7 @@ from jaxot.balancing.driver import Path, Progress, Run, walk
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal
-from jaxot.costs.forms import Blockwise, Dense, Sparse, in_blocks, take
+from jaxot.costs.forms import Blockwise, Sparse, in_blocks, take
 from jaxot.costs.inputs import stored
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.metrics import is_builtin
@@ -23,7 +23,7 @@ SUPPORT = 10
 
 _DENSE_ENTRIES = 2**21
 _MERGED = 8
-_HANDOVER_SHARPNESS = 0.25
+_HANDOVER_SHARPNESS = 0.2
 _STEPS_A_LEVEL = 40
 _SPARSE_GROWTH = 2.0
 
@@ -45,6 +45,11 @@ def sort_points(cost: Blockwise) -> tuple[Blockwise, Array, Array]:
     """Both clouds in k-d order, in which runs of points merge well and gathers hit the cache."""
     row_order, col_order = kd_order(cost.x), kd_order(cost.y)
     return _in_order(cost, take(cost.x, row_order), take(cost.y, col_order)), row_order, col_order
+
+
+def unsorted(values: Array, order: Array) -> Array:
+    """Put values of sorted points back in the caller's order."""
+    return values.at[order].set(values)
 
 
 def _in_order(cost: Blockwise, x: Array, y: Array) -> Blockwise:
@@ -77,7 +82,7 @@ def sparse_start(problem: Problem, max_steps: Array) -> Start:
     if coarse is not problem:
         assert isinstance(cost, Blockwise)
         between = Problem(_in_order(cost, x, cost.y), rows, problem.cols, path.first)
-        g = best_for_rows(between.T, f, SUPPORT, None)[1]
+        g = best_for_rows(between.T, f, SUPPORT, sampled=True).potential
     return Start(Progress.at(problem, g)._replace(steps=progress.steps), path)
 
 

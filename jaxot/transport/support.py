@@ -1,7 +1,7 @@
 """Sparse supports that move with the potentials: the paper's SNNE-sparse."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,40 +11,55 @@ from jaxot.balancing.driver import Progress, Run
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
 from jaxot.costs.forms import Blockwise, Dense, Sparse, take
-from jaxot.costs.pairs import first_kept, is_repeat
+from jaxot.costs.pairs import Pairs, first_kept, is_repeat
 from jaxot.costs.search import best
 
-Pairs = tuple[Array, Array, Array]
-"""Rows, columns, and which of those slots hold a pair."""
-
-_JITTER = 2.0
 _CARRYING_SHARE = 0.05
-_CROWDED_RIM = 0.01
+_CROWDED_RIM = 0.2
 _ROOM = 0.625
 
 
-def best_for_rows(problem: Problem, g: Array, k: int, jitter: Array | None) -> tuple[Pairs, Array]:
-    """Each row's k heaviest pairs, as (k, n) arrays, and the row potential that they give."""
+class Choice(NamedTuple):
+    """The heaviest pairs of each row, as (k, n) arrays by rank."""
+
+    pairs: Pairs
+    potential: Array
+    """The row potential that fits the rows."""
+    cutoff: Array
+    """The score of the first pair that was left out."""
+
+
+def best_for_rows(problem: Problem, g: Array, k: int, sampled: bool) -> Choice:
+    """Each row's k heaviest pairs under the column potential `g`, or k `sampled` by their mass."""
     cost, epsilon = problem.cost, problem.epsilon
     assert not isinstance(cost, Sparse)
-    weighted = g + epsilon * jnp.log(problem.cols.weights)
-    cols, scores = (part.T for part in best(cost, weighted, k, jitter))
+    offers = weighted(g, problem.cols.weights, epsilon)
+    cols, scores = (part.T for part in best(cost, offers, k + 1, epsilon if sampled else None))
+    cutoff = scores[k] if len(scores) > k else jnp.full_like(scores[0], jnp.inf)
+    cols, listed = cols[:k], (scores[:k] < jnp.inf) & problem.rows.live
     rows = jnp.broadcast_to(jnp.arange(cost.shape[0], dtype=jnp.int32), cols.shape)
-    listed = (scores < jnp.inf) & problem.rows.live
-    exponents = jnp.where(listed, (take(weighted, cols) - cost.at(rows, cols)) / epsilon, -jnp.inf)
-    return (rows, cols, listed), problem.rows.fitted(
-        -epsilon * jax.nn.logsumexp(exponents, 0), epsilon
-    )
+    # A sampled pair that is lighter than the cutoff stands for others too.
+    scores = jnp.minimum(cost.at(rows, cols) - take(offers, cols), cutoff)
+    softmin = -epsilon * jax.nn.logsumexp(jnp.where(listed, -scores / epsilon, -jnp.inf), 0)
+    return Choice((rows, cols, listed), problem.rows.fitted(softmin, epsilon), cutoff)
 
 
-def best_pairs(problem: Problem, g: Array, k: int, jitter: Array | None = None) -> Pairs:
-    """The k heaviest pairs of each row and each column, as (k, n + m) arrays by rank."""
-    by_rows, f = best_for_rows(problem, g, k, jitter)
-    (cols, rows, listed), _ = best_for_rows(problem.T, f, k, jitter)
-    both = zip(by_rows, (rows, cols, listed), strict=True)
+def weighted(potential: Array, weights: Array, epsilon: Array) -> Array:
+    """The potential with the weights folded in; -inf for padding."""
+    return potential + epsilon * jnp.log(weights)
+
+
+def best_pairs(
+    problem: Problem, g: Array, k: int, sampled: bool, f: Array | None = None
+) -> tuple[Pairs, Choice, Choice]:
+    """The choices of the rows and of the columns, and their pairs as (k, n + m) arrays by rank."""
+    by_rows = best_for_rows(problem, g, k, sampled)
+    by_cols = best_for_rows(problem.T, by_rows.potential if f is None else f, k, sampled)
+    cols, rows, listed = by_cols.pairs
+    both = zip(by_rows.pairs, (rows, cols, listed), strict=True)
     ranks = [[jnp.pad(side, ((0, k - len(side)), (0, 0))) for side in part] for part in both]
     rows, cols, listed = (jnp.concatenate(part, axis=1) for part in ranks)
-    return rows, cols, listed
+    return (rows, cols, listed), by_rows, by_cols
 
 
 def union(cost: Dense | Blockwise, groups: list[Pairs], capacity: int) -> tuple[Sparse, Array]:
@@ -69,6 +84,8 @@ class Support(NamedTuple):
     """The pairs in use. Mass on the `rim`, the worst of them, shows that others are missing."""
 
     cost: Sparse
+    log_chance: Array
+    """Of each pair to have been sampled."""
     rim: Array
     carrying: Array
     stale: Array
@@ -79,18 +96,22 @@ class Support(NamedTuple):
         capacity = min(n * m, int(_ROOM * k * (n + m)))
         nowhere, none = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, bool)
         forbidden = jnp.full(capacity, jnp.inf, cost.dtype)
-        return cls(Sparse(nowhere, nowhere, forbidden, (n, m)), none, none, jnp.array(True))
+        unused = Sparse(nowhere, nowhere, forbidden, (n, m))
+        return cls(unused, jnp.zeros_like(forbidden), none, none, jnp.array(True))
 
     def restrict(self, problem: Problem) -> Problem:
-        return dataclasses.replace(problem, cost=self.cost)
+        """The problem on these pairs, each weighted up to stand for those that were not sampled."""
+        values = self.cost.values + problem.epsilon * self.log_chance
+        return dataclasses.replace(problem, cost=dataclasses.replace(self.cost, values=values))
 
     def moved(self, problem: Problem, g: Array, k: int) -> "Support":
-        """Keep the pairs that carry the plan, and add the best ones.
+        """Keep the pairs that carry the plan, and add a sample of the others by their mass.
 
-        Jitter spreads rows over their ties, which would otherwise all crowd onto the same k.
+        That is the best k where epsilon is small. Among duplicates and in dense clusters, where
+        the best k of all rows would be the same few columns, it stays a fair picture of the plan.
         """
         assert not isinstance(problem.cost, Sparse)
-        rows, cols, listed = best_pairs(problem, g, k, _JITTER * problem.epsilon)
+        (rows, cols, listed), by_rows, by_cols = best_pairs(problem, g, k, sampled=True)
         half = (k + 1) // 2
         groups = [
             (rows[:half], cols[:half], listed[:half]),
@@ -98,7 +119,21 @@ class Support(NamedTuple):
             (rows[half:], cols[half:], listed[half:]),
         ]
         cost, places = union(problem.cost, groups, len(self.rim))
-        return self._replace(cost=cost, rim=places >= rows[:half].size)
+        epsilon = problem.epsilon
+
+        def log_chance(cost: Array, row: Any, col: Any) -> Array:
+            either = jnp.logaddexp(
+                (row[1] + col[0] - cost) / epsilon, (col[1] + row[0] - cost) / epsilon
+            )
+            return jnp.where(cost < jnp.inf, jnp.minimum(either, 0), 0)
+
+        row = weighted(by_rows.potential, problem.rows.weights, epsilon), by_rows.cutoff
+        col = weighted(g, problem.cols.weights, epsilon), by_cols.cutoff
+        kept = (places >= rows[:half].size) & (places < rows[:half].size + len(self.rim))
+        chances = jnp.where(kept, 0, cost.map(log_chance, row, col).values)
+        return self._replace(
+            cost=cost, log_chance=chances, rim=(places >= rows[:half].size) | (chances < 0)
+        )
 
 
 def on_moving_support(

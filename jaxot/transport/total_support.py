@@ -1,0 +1,57 @@
+"""The paper's supports on which balancing is possible, for any sizes and weights."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.costs.forms import Sparse, take
+from jaxot.costs.pairs import Pairs
+from jaxot.transport.certificate import north_west_corner
+
+_GREEDY_ROUNDS = 8
+
+
+def with_total_support(pairs: Pairs, plan: Sparse, a: Array, b: Array) -> list[Pairs]:
+    """`pairs`, a feasible plan that follows the heavy entries of `plan`, and their reflections.
+
+    For equal sizes and weights the feasible plan is the paper's permutation. In general, if it
+    sends row i to column j' and row i' to column j, moving mass onto (i, j) and its reflection
+    (i', j') keeps it feasible. So every pair returned is used by some feasible plan.
+    """
+    vertex = _greedy_vertex(plan, a, b)
+    rows, cols, listed = (
+        jnp.concatenate([first.ravel(), second])
+        for first, second in zip(pairs, (vertex.rows, vertex.cols, vertex.values > 0), strict=True)
+    )
+    col_of, row_of = (side.cols[_heaviest(side)[0]] for side in (vertex, vertex.T))
+    return [(rows, cols, listed), (take(row_of, cols), take(col_of, rows), listed)]
+
+
+def _heaviest(plan: Sparse) -> tuple[Array, Array]:
+    """The slot of each row's largest entry, and whether that is positive."""
+    count = len(plan.values)
+    largest = jnp.zeros(plan.shape[0], plan.dtype).at[plan.rows].max(plan.values)
+    slots = jnp.where(
+        plan.values == largest[plan.rows], jnp.arange(count, dtype=jnp.int32), count - 1
+    )
+    return jnp.full(plan.shape[0], count - 1, jnp.int32).at[plan.rows].min(slots), largest > 0
+
+
+def _greedy_vertex(plan: Sparse, a: Array, b: Array) -> Sparse:
+    """Fill the pairs that a row and a column both like best, then pair off the rest in order."""
+    n, m = plan.shape
+    everyone = jnp.arange(n, dtype=jnp.int32)
+
+    def fill(left: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        a, b = left
+        open_ = plan.map(lambda mass, a, b: jnp.where((a > 0) & (b > 0), mass, 0), a, b)
+        slots, offers = _heaviest(open_)
+        wanted = plan.cols[slots]
+        bids = Sparse(wanted, everyone, jnp.where(offers, open_.values[slots], 0), (m, n))
+        won = offers & (_heaviest(bids)[0][wanted] == everyone)
+        masses = jnp.where(won, jnp.minimum(a, b[wanted]), 0)
+        return (a - masses, b.at[wanted].add(-masses)), (wanted, masses)
+
+    left, (cols, masses) = lax.scan(fill, (a, b), length=_GREEDY_ROUNDS)
+    greedy = jnp.tile(everyone, _GREEDY_ROUNDS), cols.ravel(), masses.ravel()
+    parts = zip(greedy, north_west_corner(*left), strict=True)
+    return Sparse(*map(jnp.concatenate, parts), plan.shape)
