@@ -18,6 +18,7 @@ from jaxot.io import read_matrix, read_points, write_points
 
 FORBIDDEN = "inf,4,1\n2,inf,6\n5,3,inf\n"
 SIGNED = np.array([[1, -2, 0], [3, 4, 1], [9, 0, 5]])
+BALANCE_SPARSE = "balance m.mtx --abs --method sk --max-steps 40"
 OPTIONAL = ("matplotlib", "pypcd4", "tqdm", "trimesh")
 
 
@@ -84,8 +85,10 @@ def test_register_without_partial_reports_the_sum_of_squares(jaxot):
     rotation, _ = write_posed_pair(60, 10)
     noise = np.random.default_rng(2).normal(scale=1e-4, size=(60, 3))
     write_points("b.csv", read_points("b.csv") + noise)
-    np.savetxt("pose.txt", np.eye(4))
-    code, report, _ = jaxot("register a.ply b.csv --no-partial --init pose.txt --json")
+    start = json.dumps({"matrix": np.eye(4).tolist()})
+    code, report, _ = jaxot(
+        "register a.ply b.csv --no-partial --init pose.json --json", pose_json=start
+    )
     pose = np.array(report["matrix"])
     costs = cdist(read_points("a.ply") @ pose[:3, :3].T + pose[:3, 3], read_points("b.csv")) ** 2
     assert code == 0 and report["error"] == pytest.approx(costs[linear_sum_assignment(costs)].sum())
@@ -102,11 +105,10 @@ def test_match_counts_the_rows_of_the_files(jaxot):
         assert pairs.read() == "source,target\n0,2\n2,1\n"
 
 
-def test_match_two_breaths_from_one_file(jaxot, data):
-    os.symlink(data / "lung/case_054.csv", "lung.csv")
-    line = "match lung.csv lung.csv --columns x1,y1,z1 --target-columns 3,4,5 --json"
-    code, report, err = jaxot(line)
-    assert (code, err, report["cols"]) == (0, "", list(range(79)))
+def test_match_two_sets_from_one_file(jaxot):
+    line = "match a.csv a.csv --columns x1,y1 --target-columns 2,3 --json"
+    code, report, _ = jaxot(line, a_csv="x1,y1,x2,y2\n0,0,9,8\n5,5,,\n9,9,0,2\n")
+    assert (code, report["cols"], report["total"]) == (0, [2, -1, 0], pytest.approx(5))
 
 
 def test_assign(jaxot):
@@ -139,18 +141,18 @@ def test_balance_gives_null_for_an_empty_row(jaxot):
 
 def test_balance_lists_the_entries_that_prevent_it(jaxot):
     content = matrix_market([[1, 0, 0], [2, 3, 0], [0, 0, 4]])
-    code, report, _ = jaxot("balance m.mtx --method sk --json --out b.csv", m_mtx=content)
+    code, report, _ = jaxot(f"{BALANCE_SPARSE} --json --out b.csv", m_mtx=content)
     assert (code, report["status"], report["vanishing"]) == (1, "NO_TOTAL_SUPPORT", [[1, 0]])
     assert not os.path.exists("b.csv")
 
 
 def test_balance_a_sparse_matrix_by_absolute_value(jaxot):
-    line = "balance m.mtx --abs --method sk"
-    code, text, _ = jaxot(f"{line} --out b.mtx", m_mtx=matrix_market(SIGNED))
+    code, text, _ = jaxot(f"{BALANCE_SPARSE} --out b.mtx", m_mtx=matrix_market(SIGNED))
     balanced = read_matrix("b.mtx").values.reshape(3, 3)
     assert code == 0 and "CONVERGED" in text and np.array_equal(balanced > 0, SIGNED != 0)
     np.testing.assert_allclose([balanced.sum(0), balanced.sum(1)], 1, atol=1e-7)
-    code, report, err = jaxot(f"{line} --max-steps 1 --json")
+    nearly_triangular = matrix_market([[1, 2, 3], [1e-9, 4, 1], [1e-20, 1, 5]])
+    code, report, err = jaxot(f"{BALANCE_SPARSE} --json", m_mtx=nearly_triangular)
     assert (code, report["status"]) == (1, "MAX_STEPS") and "MAX_STEPS" in err
 
 
@@ -221,6 +223,7 @@ def test_a_new_process_uses_float64_no_extra_and_the_cache_of_the_last(tmp_path)
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     paths = os.pathsep.join([str(tmp_path), *sys.path])
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": paths}
+    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
     command = [sys.executable, "-m", "jaxot", "balance", "m.csv", "--method", "sk", "--json"]
     programs = []
     for _ in range(2):

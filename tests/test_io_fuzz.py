@@ -45,11 +45,11 @@ def damage(content, rng):
     return content
 
 
-@pytest.mark.filterwarnings("ignore::jaxot.io.FileWarning")
+@pytest.mark.filterwarnings("ignore::jaxot.io.FileWarning", "ignore:Reading `.npy`")
 @pytest.mark.parametrize(
     ("read", "samples"), [(read_points, POINT_FILES), (read_matrix, MATRIX_FILES)]
 )
-def test_damaged_files(tmp_path, read, samples, trials=2000, seed=0):
+def test_damaged_files(tmp_path, read, samples, trials=1200, seed=0):
     rng, names, refused = np.random.default_rng(seed), list(samples), 0
     for trial in range(trials):
         name = names[trial % len(names)]

@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
         "Turns, moves and shuffles a sea shell, finds the pose again and prints its error.",
         "--plot demo.png",
     )
-    _add_outputs(demo, plot="draw the clouds before and after")
+    _add_outputs(demo, plot="draw the clouds, the matches and the convergence")
 
     register = command(
         "register",
@@ -74,7 +74,11 @@ def build_parser() -> argparse.ArgumentParser:
         help="match every point; for equal sizes one to one, and also print the error: "
         "the sum of squared distances of the pairs",
     )
-    register.add_argument("--init", metavar="FILE", help="a homogeneous matrix to start from")
+    register.add_argument(
+        "--init",
+        metavar="FILE",
+        help="start from this homogeneous matrix, or the .json of an earlier run",
+    )
     _add_step_limit(register)
     _add_outputs(
         register,

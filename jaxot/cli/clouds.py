@@ -1,6 +1,7 @@
 """The commands that read two point sets: `register` and `match`."""
 
 import dataclasses
+import json
 import warnings
 from argparse import Namespace
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 import jaxot
 from jaxot import plot
 from jaxot.cli.matrices import pairing
-from jaxot.cli.outputs import Outcome, entry
+from jaxot.cli.outputs import PLOTTED_STEPS, Outcome, entry
 from jaxot.cli.progress import SOLVING, Begin
 from jaxot.io import read_matrix, read_points, write_points
 from jaxot.io.columns import Columns
-from jaxot.io.files import naming, warn
+from jaxot.io.files import naming, read_bytes, suffix, warn
 from jaxot.io.writers import check_dimension
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
             partial=arguments.partial,
             init=init,
             max_steps=arguments.max_steps,
+            history=PLOTTED_STEPS,
         )
     return describe(source, target, result, one_to_one=not arguments.partial)
 
@@ -74,10 +76,11 @@ def describe(
         warnings.warn("the pose is ambiguous: others fit as well", jaxot.SolveWarning, 1)
 
     def draw(figure: "Figure") -> None:
-        figure.set_size_inches(15, 5)
-        axes = figure.subplots(1, 3, subplot_kw=_projection(source))
+        figure.set_size_inches(11, 10)
+        axes = [figure.add_subplot(2, 2, place, **_projection(source)) for place in (1, 2, 3)]
         plot.before_and_after(source, target, result, axes=axes[:2])
         plot.matches(source, target, result, ax=axes[2])
+        plot.convergence(result, ax=figure.add_subplot(2, 2, 4)).set_title("convergence")
 
     return Outcome(result, fields, summary, lambda path: write_points(path, moved), draw)
 
@@ -121,8 +124,17 @@ def _read_cloud(path: str, columns: Columns) -> _Cloud:
 
 
 def _read_pose(path: str, dimension: int) -> np.ndarray:
-    pose, side = read_matrix(path), dimension + 1
+    side = dimension + 1
     with naming(path):
+        try:
+            is_report = suffix(path) == ".json"
+            pose = (
+                np.array(json.loads(read_bytes(path))["matrix"], float)
+                if is_report
+                else read_matrix(path)
+            )
+        except (KeyError, TypeError, json.JSONDecodeError) as error:
+            raise ValueError("this is not a JSON object with a 'matrix'") from error
         if not isinstance(pose, np.ndarray) or pose.shape != (side, side):
             raise ValueError(f"a pose in {dimension}-D is a dense {side} x {side} matrix")
         if not (np.isfinite(pose).all() and np.allclose(pose[-1], np.eye(side)[-1])):

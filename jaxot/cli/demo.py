@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxot
 from jaxot.cli.clouds import describe
-from jaxot.cli.outputs import Outcome, entry
+from jaxot.cli.outputs import PLOTTED_STEPS, Outcome, entry
 from jaxot.cli.progress import SOLVING, Begin
 
 POINTS, _DEGREES, _AXIS, _SHIFT = 1500, 120, (2 / 7, 3 / 7, 6 / 7), (3.0, 1.0, -0.5)
@@ -29,10 +29,10 @@ def demo(arguments: Namespace, begin: Begin) -> Outcome:
 
     rng = np.random.default_rng(0)
     turn = Rotation.from_rotvec(np.multiply(_AXIS, _DEGREES), degrees=True)
-    source = sea_shell(POINTS, rng)
-    target = rng.permutation(turn.apply(source) + _SHIFT)
+    target = sea_shell(POINTS, rng)
+    source = rng.permutation(turn.inv().apply(target - _SHIFT))
     begin(SOLVING)
-    result = jaxot.register(source, target)
+    result = jaxot.register(source, target, history=PLOTTED_STEPS)
 
     outcome = describe(source, target, result, one_to_one=True)
     pose = outcome.fields["matrix"]

@@ -54,7 +54,7 @@ def balance(arguments: Namespace, begin: Begin) -> Outcome:
             method=arguments.method,
             tol=arguments.tol,
             max_steps=arguments.max_steps,
-            history=PLOTTED_STEPS if arguments.plot else None,
+            history=PLOTTED_STEPS,
         )
     row, col = np.asarray(result.row), np.asarray(result.col)
     log_row, log_col = np.asarray(result.log_row), np.asarray(result.log_col)
@@ -76,7 +76,9 @@ def balance(arguments: Namespace, begin: Begin) -> Outcome:
         fields,
         summary,
         write=lambda path: write_matrix(path, _map_entries(matrix, scale)),
-        draw=lambda figure: plot.convergence(result, ax=figure.add_subplot()),
+        draw=lambda figure: plot.convergence(
+            result, fields=("error", "step_size"), ax=figure.add_subplot()
+        ),
     )
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PLOTTED_STEPS = 1000
+"""The history is always kept, so that adding `--plot` needs no new compilation."""
 
 _PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _MOST_PRINTED = 20
