@@ -47,7 +47,7 @@ def ott_loss(epsilon: float, **settings: Any) -> Loss:
     from ott.tools.sinkhorn_divergence import sinkdiv
 
     def loss(x: Array, y: Array) -> tuple[Array, Any]:
-        options = {"threshold": TOL, "max_iterations": 100_000} | settings
+        options = {"threshold": TOL, "max_iterations": 10_000} | settings
         value, output = sinkdiv(x, y, epsilon=epsilon, solve_kwargs=options)
         shift = epsilon * np.float32(np.log(len(x)))  # OTT's potentials include the weights
         return value, [potential + shift for potential in output.potentials[0]]

@@ -180,6 +180,21 @@ def test_plans_near_a_permutation_have_finite_and_right_derivatives():
         assert relative_error(found, expected, 1e-4 / epsilon**2) < 1e-4
 
 
+def test_a_large_plan_keeps_float64_accuracy_through_its_float32_solve():
+    costs = squared_distances(*standard_pair(370))
+    probe, change = random_like((costs, costs), 0)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(cost, epsilon):
+        return jnp.sum(jaxot.solve(cost, epsilon=epsilon, tol=1e-13).plan() * probe)
+
+    for epsilon in costs.mean() * np.array([1e-2, 1e-3, 1e-4]):
+        at_epsilon = functools.partial(loss, epsilon=epsilon)
+        expected = central_difference(at_epsilon, costs, change, 1e-3 * epsilon)[0]
+        assert_close(jnp.sum(at_epsilon(costs)[1] * change), expected, 1e-6, 0)
+
+
 def test_forbidden_pairs_and_padding_get_zero_gradients():
     def loss(cost, a, b):
         solution = jaxot.solve(cost, a, b, epsilon=0.05)

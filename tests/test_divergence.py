@@ -27,7 +27,7 @@ def by_pot(x, y, a, b, epsilon, cost=squared_distances):
 def test_a_translation_costs_its_squared_length():
     x, _, a, _ = clouds(0)
     assert jaxot.divergence(UNIT, UNIT + 0.01, epsilon=1.0) == pytest.approx(1e-4)
-    moved, weights = np.pad(x + [3, 4], [(0, 2), (0, 0)]), np.pad(a, (0, 2))
+    moved, weights = np.pad(np.add(x, [3, 4]), [(0, 2), (0, 0)]), np.pad(a, (0, 2))
     for epsilon in 10, 0.1, 1e-4:
         assert jaxot.divergence(x, moved, a, weights, epsilon=epsilon) == pytest.approx(25)
 
@@ -124,7 +124,7 @@ def test_first_and_second_derivatives_against_finite_differences(more):
         for epsilon in 0.3, 1e-2, 3e-4:
             params = dict(zip("xyab", clouds(seed), strict=True)) | {"epsilon": epsilon} | more
             params = jax.tree.map(jnp.asarray, params)
-            change = jax.tree.map(lambda leaf: epsilon * leaf, random_like(params, seed))
+            change = {name: epsilon * leaf for name, leaf in random_like(params, seed).items()}
             slope, curvature = both_orders(params, change)
             expected = central_difference(exact, params, change, 1e-3)
             assert slope == pytest.approx(float(expected[0]), rel=1e-6)

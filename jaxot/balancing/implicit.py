@@ -1,5 +1,7 @@
 """The one implicit rule: derivatives of a root through its residual, with nothing unrolled."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.driver import select
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import Hessian, reciprocal
+from jaxot.costs.forms import Dense
 
 Root = TypeVar("Root")
 Pair = tuple[Array, Array]
@@ -17,6 +21,9 @@ DIFF_MODES = ("reverse", "forward")
 
 _MAX_CG = 5000
 _MAX_REFINEMENTS = 8
+_ROUGH_REFINEMENTS = 2
+_LOOSEST_GOAL = 1e-4
+_ROUGH_ENTRIES = 2**17
 
 
 class _Accuracy(NamedTuple):
@@ -29,9 +36,17 @@ class _Accuracy(NamedTuple):
 
 
 _ACCURACY = {
-    "float32": _Accuracy(damping=1e-6, cg=1e-4, goal=2e-6, acceptable=1e-3),
-    "float64": _Accuracy(damping=1e-12, cg=1e-10, goal=1e-9, acceptable=1e-7),
+    "float32": _Accuracy(damping=1e-6, cg=1e-5, goal=2e-6, acceptable=1e-3),
+    "float64": _Accuracy(damping=1e-12, cg=1e-10, goal=3e-9, acceptable=1e-7),
 }
+
+
+class _Refinement(NamedTuple):
+    solution: Pair
+    remainder: Pair
+    left: Array
+    rounds: Array | int = 0
+    stalled: Array | bool = False
 
 
 def implicit(
@@ -102,7 +117,7 @@ def excess(problem: Problem, dual: Dual) -> Pair:
 
 
 def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | float = 0) -> Pair:
-    """Apply the inverse Jacobian of `excess` in `(s, t)` accurately, or give NaN.
+    """Apply the inverse Jacobian of `excess` in `(s, t)` as accurately as `dual` is, or give NaN.
 
     Slight damping keeps CG safe on the singular system, and refinement takes its bias out.
     A remainder that is below `negligible` times each line's mass is no failure.
@@ -111,6 +126,7 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
     at = kernel.scaled(dual.s, dual.t)
     hessian = Hessian.at(kernel, at)
     accuracy = _ACCURACY[kernel.dtype.name]
+    goal = jnp.clip(4 * kernel.error(at), accuracy.goal, _LOOSEST_GOAL)
     diagonals = hessian.row_diagonal, hessian.col_diagonal
     # Exact marginals leave `(s + c, t - c)` free, and only rounding pulls in that direction.
     free = kernel.rows.curvature(at.s).sum() + kernel.cols.curvature(at.t).sum() == 0
@@ -121,32 +137,56 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
         return pair[0] - pull * diagonals[0], pair[1] + pull * diagonals[1]
 
     def norm(pair: Pair, power: float = 0.5) -> Array:
-        sides = (jnp.abs(r) * reciprocal(d) ** power for r, d in zip(pair, diagonals, strict=True))
+        tiny = jnp.finfo(kernel.dtype).tiny
+        sides = (
+            abs(r) / jnp.maximum(d, tiny) ** power for r, d in zip(pair, diagonals, strict=True)
+        )
         return jnp.maximum(*(side.max() for side in sides))
 
     rhs = jnp.where(kernel.rows.live, rhs[0], 0), jnp.where(kernel.cols.live, rhs[1], 0)
     size = norm(rhs)
     unit = in_range(jax.tree.map(lambda side: side / jnp.where(size > 0, size, 1), rhs))
-    State = tuple[Array, Pair, Pair, Array]
 
-    def refine(state: State) -> State:
-        count, solution, remainder, _ = state
-        left = norm(remainder)
-        tol = jnp.clip(accuracy.goal / 4 / left, accuracy.cg, 0.1)
-        change = hessian.solve(remainder, accuracy.damping * diagonals[1], tol, _MAX_CG)
-        solution = jax.tree.map(jnp.add, solution, change)
+    def refine(inner: Hessian, state: _Refinement) -> _Refinement:
+        limits = _ACCURACY[inner.kernel.dtype.name]
+        # CG weighs weak columns more than `norm` does, so a loose round may gain nothing.
+        tol = jnp.where(state.stalled, limits.cg, jnp.clip(goal / 2 / state.left, limits.cg, 0.01))
+        change = inner.solve(state.remainder, limits.damping * diagonals[1], tol, _MAX_CG)
+        solution = jax.tree.map(jnp.add, state.solution, change)
         remainder = in_range(jax.tree.map(jnp.subtract, unit, hessian(*solution)))
-        return count + 1, solution, remainder, left
+        left = norm(remainder)
+        stalled = ~(left < 0.7 * state.left)
+        rounds = jnp.where(stalled & (tol <= limits.cg), 0, state.rounds - 1)
+        best = select(left < state.left, (solution, remainder, left), state[:3])
+        return _Refinement(*best, rounds, stalled)
 
-    def improving(state: State) -> Array:
-        left = norm(state[2])
-        return (state[0] < _MAX_REFINEMENTS) & (left > accuracy.goal) & (left < 0.7 * state[3])
+    def refined(inner: Hessian, state: _Refinement) -> _Refinement:
+        rounds = _MAX_REFINEMENTS if inner is hessian else _ROUGH_REFINEMENTS
+        return lax.while_loop(
+            lambda state: (state.rounds > 0) & (state.left > goal),
+            functools.partial(refine, inner),
+            state._replace(rounds=jnp.int32(rounds), stalled=jnp.array(False)),
+        )
 
-    start = jnp.int32(0), jax.tree.map(jnp.zeros_like, rhs), unit, size + jnp.inf
-    _, solution, remainder, _ = lax.while_loop(improving, refine, start)
-    solved = (norm(remainder) <= accuracy.acceptable) | (size * norm(remainder, 1) <= negligible)
+    rough = _rough(hessian)
+    state = refined(rough, _Refinement(jax.tree.map(jnp.zeros_like, rhs), unit, norm(unit)))
+    if rough is not hessian:
+        state = lax.cond(state.left > goal, functools.partial(refined, hessian), lambda s: s, state)
+    solved = state.left <= jnp.maximum(accuracy.acceptable, 10 * goal)
+    solved |= size * norm(state.remainder, 1) <= negligible
     size = jnp.where(solved, size, jnp.nan)
-    return solution[0] * size, solution[1] * size
+    return state.solution[0] * size, state.solution[1] * size
+
+
+def _rough(hessian: Hessian) -> Hessian:
+    """On a large float64 matrix, a float32 copy does most of the work at half the traffic."""
+    matrix = hessian.kernel.matrix
+    large = isinstance(matrix, Dense) and matrix.values.size >= _ROUGH_ENTRIES
+    if not large or hessian.kernel.dtype != jnp.float64:
+        return hessian
+    single = matrix.map(lambda entry, *_: entry.astype(jnp.float32))
+    rough = dataclasses.replace(hessian.kernel, matrix=single, dtype=jnp.dtype(jnp.float32))
+    return dataclasses.replace(hessian, kernel=rough)
 
 
 def differentiable(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.balancing.hierarchy import Hierarchy
 from jaxot.balancing.marginals import Marginal
 from jaxot.costs.forms import Form, Matrix, c_transform
 from jaxot.status import pytree
@@ -48,6 +49,7 @@ class Kernel:
     dtype: Any
     emphasis: Array | float = 1.0
     """How much each column counts in `error`."""
+    hierarchy: Hierarchy | None = None
 
     def dot(self, v: Array) -> Array:
         return self.matrix.dot(v.astype(self.dtype)).astype(v.dtype)
@@ -111,7 +113,7 @@ class Problem:
         reduced = cost - f - g
         near = reduced < _UNDERFLOW * self.epsilon  # also keeps +inf out of derivatives
         exponent = (jnp.where(near, reduced, 0) * (-1 / self.epsilon)).astype(dtype)
-        return jnp.where(near, jnp.exp(exponent), 0)
+        return jnp.exp(jnp.where(near, exponent, -jnp.inf))
 
     def _absorbed(self, dual: Dual) -> tuple[Array, Array]:
         return jnp.where(self.rows.live, dual.f, -jnp.inf), jnp.where(
@@ -129,7 +131,7 @@ class Problem:
         """The plan, or `times(mass, cost)` of each pair."""
 
         def mass(cost: Array, row: tuple[Array, Array], col: tuple[Array, Array]) -> Array:
-            mass = self._entry(cost, row[0], col[0], cost.dtype) * row[1] * col[1]
+            mass = self._entry(cost, row[0], col[0], cost.dtype) * _outer(row[1], col[1])
             return times(mass, cost) if times else mass
 
         f, g = self._absorbed(dual)
@@ -145,3 +147,8 @@ class Problem:
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
         payoffs = rows.payoff(dual.s) + cols.payoff(dual.t)
         return payoffs + self.epsilon * (product - self.plan(dual).sum(1).sum())
+
+
+def _outer(u: Array, v: Array) -> Array:
+    """`u * v` for the values of a form's map. As a matrix product, its pullback needs no buffer."""
+    return u * v if u.ndim == 1 else jnp.matmul(u, v[None], precision="highest")

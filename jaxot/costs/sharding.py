@@ -65,7 +65,8 @@ def whole(tree: T) -> T:
     mesh = _mesh_of(tree)
     if not mesh.auto_axes:
         return tree
-    return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    copy = lax.optimization_barrier(tree)  # or the constraint would bind the originals too
+    return lax.with_sharding_constraint(copy, NamedSharding(mesh, PartitionSpec()))
 
 
 def sharded_like(points: Array, model: Array) -> Array:
@@ -73,4 +74,4 @@ def sharded_like(points: Array, model: Array) -> Array:
     if not _mesh_of(model).auto_axes:
         return points
     rows = jnp.pad(lax.stop_gradient(model), [(0, max(len(points) - len(model), 0)), (0, 0)])
-    return shard_alike(points, rows[: len(points)])[0]
+    return shard_alike(lax.optimization_barrier(points), rows[: len(points)])[0]  # a new value

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxot.costs.inputs import as_cost, as_vector, shape_and_type
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
+from jaxot.costs.sharding import on_any_mesh, sharded_like, whole
 from jaxot.costs.types import Points
 from jaxot.status import poison, report
 from jaxot.transport.entropic import Options, checked_options, column_potential, solve_checked
@@ -69,19 +70,21 @@ def divergence(
 
 
 @jax.jit
+@on_any_mesh
 def _divergence(
     cost: Points, a: Array | None, b: Array | None, starts: list[Array | None], options: Options
 ) -> tuple[Array, Array, Solutions]:
-    across = solve_checked(cost, a, b, starts[0], options)
+    x, y = cost.x, whole(cost.y)
+    across = solve_checked(dataclasses.replace(cost, y=y), a, b, starts[0], options)
     a, b = across._weights()
     options = dataclasses.replace(options, epsilon=across.epsilon)
     fast = is_builtin(cost.metric) and options.path.method == "auto" and options.support is None
 
     def within(cloud: Array, weights: Array, start: Array | None) -> Solution:
-        own = dataclasses.replace(cost, x=cloud, y=cloud)
-        return solve_checked(own, weights, weights, start, options, is_self=fast)
+        own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
+        return solve_checked(own, weights, whole(weights), start, options, is_self=fast)
 
-    solutions = across, within(cost.x, a, starts[1]), within(cost.y, b, starts[2])
+    solutions = across, within(x, a, starts[1]), within(sharded_like(y, x), b, starts[2])
     value = across.value - (solutions[1].value + solutions[2].value) / 2
     value += across.epsilon * (a.sum() - b.sum()) ** 2 / 2
     usable = [

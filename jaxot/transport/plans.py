@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxot.costs.forms import Matrix, Sparse
 from jaxot.costs.inputs import as_array
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.types import Edges, require_dense_size
 from jaxot.status import Result, per_member
 
@@ -63,6 +64,7 @@ class PlanResult(Result, abc.ABC):
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@on_any_mesh
 def _for_each_member(function: Callable[..., Any], result: PlanResult, *vectors: Array) -> Any:
     return per_member(function, result.status.ndim, result, *vectors)
 
