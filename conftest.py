@@ -1,13 +1,53 @@
 """Fixtures shared by the tests and the doctests. Tests run in float64 unless they ask not to."""
 
+import gc
 import os
+import subprocess
+import sys
+import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import pytest
 
+QUICK_COMPILATION = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
+MEMORY_MAPS = Path("/proc/self/maps")
+MOST_MEMORY_MAPS = 30_000
+
+
+def xla_accepts(flag: str) -> bool:
+    """XLA aborts the process on a flag that it does not know, so ask another process."""
+    probe = [sys.executable, "-c", "import jax; jax.devices()"]
+    environment = os.environ | {"XLA_FLAGS": flag, "JAX_PLATFORMS": "cpu"}
+    with tempfile.TemporaryDirectory() as folder:  # for any core dump
+        done = subprocess.run(probe, env=environment, cwd=folder, capture_output=True)
+    return done.returncode == 0
+
+
+# Compilation takes most of the tests' time. `XLA_FLAGS= pytest` keeps XLA's defaults.
+if "XLA_FLAGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, QUICK_COMPILATION))
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True)
+def bounded_programs() -> Iterator[None]:
+    """A compiled solver holds thousands of memory maps, and Linux allows a process 65,530."""
+    start = time.monotonic()
+    yield
+    may_have_compiled = time.monotonic() - start > 0.1 and MEMORY_MAPS.exists()
+    if may_have_compiled and MEMORY_MAPS.read_bytes().count(b"\n") > MOST_MEMORY_MAPS:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture
+def user_environment() -> dict[str, str]:
+    """Variables for a subprocess that imports this checkout and compiles as it does for users."""
+    kept = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return kept | {"PYTHONPATH": str(Path(__file__).parent), "MPLBACKEND": "Agg"}
 
 
 @pytest.fixture(scope="session")
