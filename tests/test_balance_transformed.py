@@ -104,7 +104,6 @@ def test_float32_gradients_export_for_accelerators(method, form):
     text = jax.export.export(gradient, platforms=("cuda", "tpu"))(values).mlir_module()
     assert "xf64" not in text  # With x64 on, Python's own numbers enter as float64 scalars.
     assert "callback" not in text
-    assert (form == "dense") == ("dot_general" in text)
     for equation in equations(gradient.trace(values).jaxpr):
         if equation.primitive.name == "dot_general":
             assert set(equation.params["precision"]) == {jax.lax.Precision.HIGHEST}

@@ -82,7 +82,7 @@ def to_cost(
     if not log:
         positive = values > 0
         logs = jnp.log(jnp.where(positive, values, 1))
-        values = jnp.where(positive, logs, jnp.where(values == 0, -jnp.inf, jnp.nan))
+        values = jnp.where(values == 0, -jnp.inf, jnp.where(positive, logs, jnp.nan))
     costs = dataclasses.replace(matrix, values=-values) if isinstance(matrix, Edges) else -values
     live_rows, live_cols = (
         jnp.ones(size, bool) if sums is None else sums > 0

@@ -4,8 +4,6 @@ All three Newton methods solve the same system for the same direction `d`. NE mu
 scalings by `exp(size * d)`; KR and LB multiply them by `1 + size * d`.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,7 +17,7 @@ Pair = tuple[Array, Array]
 _KR_FACTORS = 0.1, 3.0
 _LB_SAFEGUARD = 0.1
 _LONGEST_MOVE = 10.0
-_REGULARISATION = 1e-3
+_REGULARISATION = 1e-4
 _ARMIJO = 1e-4
 _MAX_HALVINGS = 30
 _MAX_CG = 1000
@@ -43,14 +41,14 @@ def ne_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
     """Negative entropy: Newton's method in the logarithms of the scalings, with backtracking."""
     direction = newton_direction(kernel, at, tol)
     longest = _longest_within(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
-    return _backtrack(kernel, at, direction, longest, jnp.positive)
+    return _backtrack(kernel, at, direction, longest, linear=False)
 
 
 def lb_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
     """Logarithmic barrier: KR's step, with a safeguard for positivity and backtracking."""
     direction = newton_direction(kernel, at, tol)
     longest = _longest_within(direction, _LB_SAFEGUARD - 1, jnp.inf)
-    return _backtrack(kernel, at, direction, longest, jnp.log1p)
+    return _backtrack(kernel, at, direction, longest, linear=True)
 
 
 def newton_direction(kernel: Kernel, at: Scaled, tol: Array) -> Pair:
@@ -75,7 +73,7 @@ def _longest_within(direction: Pair, low: float, high: float) -> Array:
 
 
 def _backtrack(
-    kernel: Kernel, at: Scaled, direction: Pair, longest: Array, log_factor: Callable[..., Array]
+    kernel: Kernel, at: Scaled, direction: Pair, longest: Array, linear: bool
 ) -> tuple[Scaled, Array]:
     """Halve the step until the paper's objective, which is minus the dual one, falls enough."""
     slope = sum(jnp.sum(g * d) for g, d in zip(kernel.shortfall(at), direction, strict=True))
@@ -83,13 +81,22 @@ def _backtrack(
     rounding = 4 * jnp.finfo(kernel.dtype).eps * at.row_sums.sum() * sizes
     State = tuple[Array, Scaled, Array]
 
-    def halve(state: State) -> State:
-        size = state[0] / 2
-        ds, dt = (log_factor(size * side) for side in direction)
-        moved = kernel.scaled(at.s + ds, at.t + dt)
-        fall = kernel.rows.gain(at.s, ds) + kernel.cols.gain(at.t, dt)
+    def judged(size: Array, moved: Scaled) -> State:
+        fall = kernel.rows.gain(at.s, moved.s - at.s) + kernel.cols.gain(at.t, moved.t - at.t)
         fall -= jnp.sum(moved.row_sums - at.row_sums)
         return size, moved, fall >= _ARMIJO * size * slope - rounding
+
+    def halve(state: State) -> State:
+        size = state[0] / 2
+        ds, dt = (jnp.log1p(size * side) if linear else size * side for side in direction)
+        tried = judged(size, kernel.scaled(at.s + ds, at.t + dt))
+        if not linear:
+            return tried
+        # Where rows and columns move against each other, (1 + d)(1 - d) loses mass, and that hides
+        # the gain of all but tiny steps. Refitting the rows descends on the same objective.
+        return lax.cond(
+            tried[2], lambda: tried, lambda: judged(size, kernel.with_fitted_rows(at.t + dt))
+        )
 
     size, moved, accepted = lax.while_loop(
         lambda state: ~state[2] & (state[0] > longest * 2.0**-_MAX_HALVINGS),

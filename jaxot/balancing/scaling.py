@@ -140,7 +140,7 @@ def _balance(
     problem = Problem(cost, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
     total = lax.stop_gradient(a.sum())
     default = 1e-8 if cost.dtype == jnp.float64 else 1e-4
-    goal = lax.stop_gradient(default if tol is None else tol) * jnp.minimum(total, 1)
+    goal = (default if tol is None else lax.stop_gradient(tol)) * jnp.minimum(total, 1)
     max_steps = controls.max_steps
     if max_steps is None:
         max_steps = default_max_steps(controls.method, cost.values.size)
@@ -296,6 +296,6 @@ def _error(cost: Dense | Sparse, a: Array, b: Array, logs: Pair) -> Pair:
 def _published(logs: Array, sums: Array, asked: Array | None, wrong: Array) -> Pair:
     """A side's scalings and their logarithms, with the values that mark removed lines."""
     padding = False if asked is None else (asked == 0) & ~wrong
-    marks = jnp.where(padding, -jnp.inf, jnp.nan).astype(logs.dtype)
+    marks = jnp.where(padding, -jnp.inf, jnp.full_like(logs, jnp.nan))
     live = (sums > 0) | wrong
     return jnp.where(live, jnp.exp(logs), jnp.exp(marks)), jnp.where(live, logs, marks)

@@ -29,12 +29,13 @@ from jaxot.costs.spread import spread_and_offsets
 from jaxot.status import Fault, Status, any_fault, first_status, poison, pytree, report
 from jaxot.transport.certificate import Bound, Goal, Primal, inner
 from jaxot.transport.exact_path import follow_to_gap
+from jaxot.transport.interior import ADVANCES, interior_point
 from jaxot.transport.matching import optimal_matching
 from jaxot.transport.multiscale import SUPPORT, is_large, sort_points, unsorted
 from jaxot.transport.plans import PlanResult
 from jaxot.transport.pricing import Market
 
-METHODS = tuple(STEPS)
+METHODS = (*STEPS, *ADVANCES)
 
 _DENSE_ENTRIES = 2**18
 _LOOSE_GAP = 1e-5
@@ -152,7 +153,8 @@ def _emd(
     if by_matching:
         primal, dual, progress = _by_matching(problem, max_steps)
     else:
-        primal, dual, progress = _by_path(problem, goal, max_steps, controls, may_forbid(cost))
+        follow = interior_point if controls.method in ADVANCES else _by_path
+        primal, dual, progress = follow(problem, goal, max_steps, controls, may_forbid(cost))
 
     status = first_status(
         faults,
