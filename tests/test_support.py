@@ -110,7 +110,7 @@ def test_a_support_that_is_large_enough_gives_the_dense_answer(weighted):
     sparse = jaxot.solve(Points(x, y), a, b, epsilon=3e-4, support=16).check()
     dense = jaxot.solve(Points(x, y), a, b, epsilon=3e-4)
     assert np.abs(sparse.plan() - dense.plan()).sum() < 1e-7
-    assert sparse.value == pytest.approx(dense.value, rel=1e-9)
+    assert sparse.value == pytest.approx(float(dense.value), rel=1e-9)
     assert outside_mass(sparse, *weighted) <= sparse.dropped_mass * (1 + 1e-9) < 1e-8
     np.testing.assert_array_equal(sparse.edges().todense(), sparse.plan())
 

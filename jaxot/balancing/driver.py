@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.feasibility import violates_hall
+from jaxot.balancing.hierarchy import Hierarchy
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.balancing.tuned import tuned_step
-from jaxot.costs.forms import Dense
+from jaxot.costs.forms import Dense, Sparse
 from jaxot.status import Status, first_status
 
 Step = Callable[[Kernel, Scaled, Array], tuple[Scaled, Array]]
@@ -160,6 +161,7 @@ def stage(
     give_up_above: Array | float = jnp.inf,
     inner: Array | bool = False,
     at_most: Array | float = jnp.inf,
+    multilevel: bool = False,
 ) -> Progress:
     """Absorb the column potential into a new kernel, and rescale that.
 
@@ -169,6 +171,10 @@ def stage(
     emphasis = jnp.where(inner, _light_columns_first(problem.cols.weights), 1)
     kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
     at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
+    if multilevel and isinstance(kernel.matrix, Sparse):
+        u, v = kernel.rows.scaling(at.s), kernel.cols.scaling(at.t)
+        plan = kernel.matrix.map(lambda entry, u, v: entry * u * v, u, v)
+        kernel = dataclasses.replace(kernel, hierarchy=Hierarchy.of(plan))
     max_steps = jnp.where(kernel.error(at) > give_up_above, 0, max_steps)
     return rescale(
         kernel, at, progress._replace(dual=dual), jnp.minimum(tol, at_most), max_steps, step

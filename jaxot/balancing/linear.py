@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxot.balancing.kernel import Kernel, Scaled
+from jaxot.costs.forms import Sparse
 
 
 def reciprocal(x: Array) -> Array:
@@ -17,14 +18,27 @@ def reciprocal(x: Array) -> Array:
 
 
 def conjugate_gradient(
-    operator: Callable[[Array], Array], diagonal: Array, rhs: Array, tol: Array | float, limit: int
+    operator: Callable[[Array], Array],
+    diagonal: Array,
+    rhs: Array,
+    tol: Array | float,
+    limit: int,
+    correction: Callable[[Array], Array] | None = None,
 ) -> Array:
-    """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side."""
+    """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side.
+
+    The preconditioner is the inverse diagonal, plus `correction` if there is one.
+    """
     scale = jnp.sqrt(reciprocal(diagonal))
     rhs = scale * rhs
     size = jnp.abs(rhs).max()
+    root = diagonal * scale
     scaled = cg(
-        lambda x: scale * operator(scale * x), rhs * reciprocal(size), tol=tol, maxiter=limit
+        lambda x: scale * operator(scale * x),
+        rhs * reciprocal(size),
+        tol=tol,
+        maxiter=limit,
+        M=None if correction is None else lambda x: x + root * correction(root * x),
     )
     return scaled[0] * scale * size
 
@@ -79,7 +93,13 @@ class Hessian:
         def schur(t: Array) -> Array:
             return damped * t - self._plan_tdot(inverse * self._plan_dot(t))
 
-        return conjugate_gradient(schur, lax.stop_gradient(diagonal), rhs, tol, limit)
+        correction = None
+        if self.kernel.hierarchy is not None:
+            plan = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v)
+            assert isinstance(plan, Sparse)
+            whole = jnp.concatenate([damped, self.row_diagonal])
+            correction = self.kernel.hierarchy.correction(plan.values, whole, jnp.finfo(dtype).eps)
+        return conjugate_gradient(schur, lax.stop_gradient(diagonal), rhs, tol, limit, correction)
 
     def solve(
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int

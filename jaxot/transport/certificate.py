@@ -50,8 +50,10 @@ def trimmed(plan: Dense | Sparse, a: Array, b: Array) -> tuple[Dense | Sparse, A
 
 def inner(plan: Dense | Sparse, cost: Form) -> Array:
     """`<plan, cost>`. A sparse cost must list the plan's pairs."""
-    same_pairs = isinstance(cost, Sparse) or isinstance(plan, Dense)
-    costs = cost.values if same_pairs else cost.at(plan.rows, plan.cols)
+    if isinstance(cost, Sparse):
+        costs = cost.values
+    else:
+        costs = cost.todense() if isinstance(plan, Dense) else cost.at(plan.rows, plan.cols)
     return jnp.sum(plan.values * jnp.where(plan.values > 0, costs, 0))
 
 

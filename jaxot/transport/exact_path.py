@@ -15,7 +15,7 @@ from jaxot.transport.multiscale import SUPPORT, cold_start, sparse_start
 from jaxot.transport.support import Support, on_moving_support
 
 _GROWTH = 2.0
-_ERROR_SHARE = 0.02
+_ERROR_SHARE = 0.2
 
 
 class _Memo(NamedTuple):
@@ -50,7 +50,7 @@ def follow_to_gap(
         def strictly(problem: Problem, progress: Progress) -> Progress:
             if controls.stage_tol is not None:
                 return run(problem, progress)
-            return run(problem, progress, at_most=memo.tol)
+            return run(problem, progress, at_most=memo.tol, multilevel=True)
 
         if memo.support is None:
             after, support, solved = strictly(here, before), None, here
@@ -84,7 +84,7 @@ def follow_to_gap(
             inner(plan, listed) - jnp.sum(plan.sum(1) * local.f) - jnp.sum(plan.sum(0) * local.g)
         )
         width = goal.width(primal.value)
-        tol = _ERROR_SHARE * jnp.maximum(slack, 5 * width) / unit_cost
+        tol = _ERROR_SHARE * jnp.maximum(slack, width / 2) / unit_cost
         tol = jnp.where(slack < width / 2, jnp.minimum(tol, after.error / 10), tol)
         stopped = after.status != Status.MAX_STEPS.value
         g, epsilon, tol = select(stopped, (g, here.epsilon, jnp.maximum(tol, tightest)), memo[3:])

@@ -16,6 +16,7 @@ from jaxot.costs.search import best
 
 _CARRYING_SHARE = 0.05
 _CROWDED_RIM = 0.2
+_AGEING = 10
 _ROOM = 0.625
 
 
@@ -89,6 +90,8 @@ class Support(NamedTuple):
     rim: Array
     carrying: Array
     stale: Array
+    epsilon: Array
+    """At which the pairs were chosen."""
 
     @classmethod
     def empty(cls, cost: Dense | Blockwise, k: int) -> "Support":
@@ -97,7 +100,7 @@ class Support(NamedTuple):
         nowhere, none = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, bool)
         forbidden = jnp.full(capacity, jnp.inf, cost.dtype)
         unused = Sparse(nowhere, nowhere, forbidden, (n, m))
-        return cls(unused, jnp.zeros_like(forbidden), none, none, jnp.array(True))
+        return cls(unused, jnp.zeros_like(forbidden), none, none, jnp.array(True), forbidden[0])
 
     def restrict(self, problem: Problem) -> Problem:
         """The problem on these pairs, each weighted up to stand for those that were not sampled."""
@@ -132,7 +135,10 @@ class Support(NamedTuple):
         kept = (places >= rows[:half].size) & (places < rows[:half].size + len(self.rim))
         chances = jnp.where(kept, 0, cost.map(log_chance, row, col).values)
         return self._replace(
-            cost=cost, log_chance=chances, rim=(places >= rows[:half].size) | (chances < 0)
+            cost=cost,
+            log_chance=chances,
+            epsilon=epsilon,
+            rim=(places >= rows[:half].size) | (chances < 0),
         )
 
 
@@ -141,7 +147,9 @@ def on_moving_support(
 ) -> tuple[Progress, Support]:
     """Run a stage on the support, after moving that if the last stage found it wanting."""
     g = progress.dual.potentials(problem.epsilon)[1]
-    support = lax.cond(support.stale, lambda: support.moved(problem, g, k), lambda: support)
+    # Parts of the plan drift apart unseen once no pair in the support links them.
+    old = problem.epsilon * _AGEING < support.epsilon
+    support = lax.cond(support.stale | old, lambda: support.moved(problem, g, k), lambda: support)
     restricted = support.restrict(problem)
     progress = run(restricted, progress)
     share = shares(restricted, progress.dual)
