@@ -81,27 +81,28 @@ def _pruned(x: Array, y: Array, live: Array, k: int) -> tuple[Array, Array]:
     leaves, alive = in_blocks(columns, _LEAF), in_blocks(take(live, columns), _LEAF, False)
     axes = jnp.where(alive, jnp.moveaxis(take(y, leaves), 2, 0), jnp.float32(_FAR))
     low, high = axes.min(2), jnp.where(alive, axes, jnp.float32(-_FAR)).max(2)
+    padded = list(jnp.pad(axes, ((0, 0), (0, 1), (0, 0)), constant_values=_FAR))  # an empty leaf
     count = min(_LEAVES_A_VISIT, len(leaves))
     width = count * _LEAF
     State = tuple[Array, Array, Array]
 
     def search(tile: Array) -> tuple[Array, Array]:
         gaps = jnp.maximum(low - tile.max(0)[:, None], tile.min(0)[:, None] - high)
-        bounds = sqeuclidean(jnp.maximum(gaps, 0).T, jnp.zeros_like(tile[0]))
+        bounds = functools.reduce(jnp.add, jnp.maximum(gaps, 0) ** 2)
 
         def visit(state: State) -> State:
             bounds, cols, scores = state
             chosen = lax.top_k(-bounds, count)[1]
-            seen = (take(bounds, chosen) == jnp.inf)[:, None]
-            points = jnp.where(seen, jnp.float32(_FAR), axes[:, chosen]).reshape(-1, width)
-            points = lax.optimization_barrier(points)  # or it would be gathered for every pair
-            new = functools.reduce(
-                jnp.add, [(q[:, None] - p) ** 2 for q, p in zip(tile.T, points, strict=True)]
-            )
+            fresh = jnp.where(take(bounds, chosen) < jnp.inf, chosen, len(leaves))
+            terms = [
+                (q[:, None] - take(p, fresh).ravel()) ** 2
+                for q, p in zip(tile.T, padded, strict=True)
+            ]
+            new = functools.reduce(jnp.add, terms)
             at, scores = least(jnp.concatenate([new, scores], 1), k)
-            fresh = take(take(leaves, chosen).ravel(), jnp.minimum(at, width - 1))
+            added = take(take(leaves, chosen).ravel(), jnp.minimum(at, width - 1))
             kept = along_rows(cols, jnp.maximum(at - width, 0))
-            return bounds.at[chosen].set(jnp.inf), jnp.where(at < width, fresh, kept), scores
+            return bounds.at[chosen].set(jnp.inf), jnp.where(at < width, added, kept), scores
 
         # Each visit closes `count` leaves for good, which bounds the loop.
         start = bounds, jnp.zeros((_TILE, k), jnp.int32), jnp.full((_TILE, k), _FAR**2, x.dtype)

@@ -64,9 +64,9 @@ def total(values: Array) -> Array:
     return values.sum(0) if len(values) > _UNROLLED else functools.reduce(jnp.add, values)
 
 
-def least(values: Array) -> Array:
-    """The minimum over the first axis, like `total`."""
-    return values.min(0) if len(values) > _UNROLLED else functools.reduce(jnp.minimum, values)
+def add_rows(values: Array) -> Array:
+    """The sum of the rows of a (k, n) array. As a product, XLA computes its terms only once."""
+    return matmul(jnp.ones(len(values), values.dtype), values)
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -89,18 +89,6 @@ def first_max(values: Array) -> Array:
     size = values.shape[-1]
     at_max = values == values.max(-1, keepdims=True)
     return jnp.where(at_max, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
-
-
-def rough_argmin(scores: Array) -> tuple[Array, Array]:
-    """The position and value of each row's least float32 score, which may not be negative.
-
-    The position rides in the low bits of the score, so one fused reduction finds both.
-    """
-    mask = (1 << (scores.shape[-1] - 1).bit_length()) - 1
-    bits = lax.bitcast_convert_type(jnp.clip(scores, 1e-30, 1e30), jnp.int32) & ~mask
-    bits |= jnp.arange(scores.shape[-1], dtype=jnp.int32)
-    value = lax.bitcast_convert_type(bits, jnp.float32).min(-1)
-    return lax.bitcast_convert_type(value, jnp.int32) & mask, value
 
 
 def centred(cloud: Cloud) -> tuple[Cloud, Array]:

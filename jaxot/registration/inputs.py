@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxot.costs.inputs import as_array, as_count
 from jaxot.costs.types import float_type
@@ -70,7 +70,8 @@ def not_negative(name: str, values: Array) -> Faults:
 
 def clean(name: str, points: Array, weights: Array | None) -> tuple[Cloud, Faults]:
     """A cloud that is safe to compute with whatever the values, and the checks of those."""
-    weights = jnp.ones_like(points[:, 0]) if weights is None else weights
+    if weights is None:  # The barrier spares XLA from folding all that follows from them.
+        weights = lax.optimization_barrier(jnp.ones_like(points[:, 0]))
     live = (weights > 0) & jnp.isfinite(weights)
     broken = live & ~jnp.isfinite(points).all(1)
     faults = not_negative(f"the weights of {name}", weights) | {

@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.neighbours import rough_argmin
 from jaxot.registration.geometry import (
     Cloud,
     dot,
     first_max,
     matmul,
     ratio,
-    rough_argmin,
     squared_distances,
     total,
 )

@@ -12,11 +12,9 @@ from jaxot.balancing.driver import select
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import sweep
-from jaxot.costs.forms import Blockwise, Entrywise, Sparse, take
-from jaxot.costs.kdtree import kd_order
-from jaxot.costs.search import is_prunable
+from jaxot.costs.forms import Entrywise, Sparse, take
 from jaxot.registration.annealing import cool_clusters
-from jaxot.registration.geometry import Cloud, dot, least, matmul, ratio, thin, total
+from jaxot.registration.geometry import Cloud, add_rows, dot, matmul, ratio, thin
 from jaxot.registration.models import Model
 from jaxot.registration.path import (
     Balanced,
@@ -44,11 +42,17 @@ _DRIFT = 0.25  # of the distance to the farthest partner
 _BENDING_RHO = 10.0
 
 
+def _computed(vector: Array) -> Array:
+    # XLA would compute the vector's entries anew for every pair, were a product not in the way.
+    return add_rows(jnp.stack([vector, jnp.zeros_like(vector)]))
+
+
 @pytree
 class _Lists(Sparse):
     """A sparse matrix as (k, n) arrays, so that only columns need gathers and scatters."""
 
     def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "_Lists":
+        u, v = jax.tree.map(_computed, (u, v))
         v = jax.tree.map(lambda leaf: take(leaf, self.cols), v)
         return dataclasses.replace(self, values=function(self.values, u, v))
 
@@ -56,13 +60,13 @@ class _Lists(Sparse):
         return Sparse(self.rows.ravel(), self.cols.ravel(), self.values.ravel(), self.shape)
 
     def sum(self, axis: int) -> Array:
-        return total(self.values) if axis else self._flat().sum(0)
+        return add_rows(self.values) if axis else self._flat().sum(0)
 
     def min(self, axis: int) -> Array:
-        return least(self.values) if axis else self._flat().min(0)
+        return functools.reduce(jnp.minimum, self.values) if axis else self._flat().min(0)
 
     def dot(self, v: Array) -> Array:
-        return total(self.values * take(v, self.cols))
+        return add_rows(self.values * take(_computed(v), self.cols))
 
     def tdot(self, u: Array) -> Array:
         return self.map(lambda entry, u, _: entry * u, u).sum(0)
@@ -113,7 +117,7 @@ class _Neighbours(Coupling):
 
     def pull(self, plan: Any, tuning: Tuning) -> Pull:
         pull = self._pull(
-            plan.sum(1), jnp.stack([total(plan.values * axis) for axis in self.partners], 1)
+            plan.sum(1), jnp.stack([add_rows(plan.values * axis) for axis in self.partners], 1)
         )
         if self.planes is None:
             return pull
@@ -219,8 +223,8 @@ def match_partly(
     )
 
     radius = 3 * jnp.sqrt(jnp.maximum(_room(misfit) * misfit.nearest, _least_epsilon(misfit)))
-    within = (squared <= least(squared)) & (squared <= radius**2)
-    matches = least(jnp.where(within, cols, len(g)))
+    within = (squared <= squared.min(0)) & (squared <= radius**2)
+    matches = jnp.where(within, cols, len(g)).min(0)
     if scene.epsilon is not None:
         walk = walk._replace(tuning=walk.tuning._replace(epsilon=scene.epsilon))
     coupling = _Neighbours.of(scene.model, scene.source, scene.target, cols, present, flat)
@@ -247,14 +251,11 @@ def _refine(
     flat: bool,
 ) -> _Round:
     """Search for neighbours and follow the path on them, until they are still the neighbours."""
-    orders = None
-    if is_prunable(Blockwise(source.points, target.points)):
-        orders = kd_order(source.points), kd_order(target.points)
 
     def advance(state: tuple[_Round, Array]) -> tuple[_Round, Array]:
         walk = state[0].walk
         before = model.move(walk.pose, source.points)
-        found = nearest(before, target, k, orders)
+        found = nearest(before, target, k)
         cols, present = found.cols.T, (found.scores < jnp.inf).T & source.live
         coupling = _Neighbours.of(model, source, target, cols, present, flat)
         judges = coupling.thinned()

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxot.costs.inputs import as_array, as_scalar, require_choice
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.registration.geometry import matmul, ratio
 from jaxot.registration.inputs import as_clouds, as_real, as_size, clean, not_negative
 from jaxot.registration.models import MODELS, normalise
@@ -74,6 +75,7 @@ def procrustes(
 
 
 @partial(jax.jit, static_argnames=("kind", "controls"))
+@on_any_mesh
 def _procrustes(
     x: Array,
     y: Array,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxot.balancing.implicit import DIFF_MODES
 from jaxot.costs.inputs import as_count, as_scalar, as_vector, require_choice
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.registration.complete import match_completely
 from jaxot.registration.inputs import as_clouds, as_size
 from jaxot.registration.models import MODELS
@@ -31,6 +32,7 @@ _NEIGHBOURS = 8
 _BLURRED_NEIGHBOURS = 64
 
 
+@on_any_mesh
 def register(
     source: ArrayLike,
     target: ArrayLike,

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.neighbours import rough_argmin
 from jaxot.registration.geometry import (
     Cloud,
     first_max,
     matmul,
     ratio,
-    rough_argmin,
     squared_distances,
     with_ones,
 )

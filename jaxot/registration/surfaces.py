@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, take
-from jaxot.costs.search import Best, best
-from jaxot.registration.geometry import Cloud, farthest_points, least, median, ratio, thin, total
+from jaxot.costs.forms import take
+from jaxot.costs.neighbours import neighbours
+from jaxot.costs.selection import Best
+from jaxot.registration.geometry import Cloud, add_rows, farthest_points, median, ratio, thin
 
 _SAMPLE = 4096
 _ALL_KEYPOINTS = 1024
@@ -35,10 +36,9 @@ class Surface(NamedTuple):
         return Surface(self.sample, self.keys.take(index, keep), planes)
 
 
-def nearest(points: Array, cloud: Cloud, k: int, orders: tuple[Array, Array] | None = None) -> Best:
+def nearest(points: Array, cloud: Cloud, k: int) -> Best:
     """Each point's k nearest live points of the cloud, and their squared distances."""
-    left_out = jnp.where(cloud.live, 0, -jnp.inf).astype(points.dtype)
-    return best(Blockwise(points, cloud.points, orders=orders), left_out, k)
+    return Best(*neighbours(points, cloud.points, cloud.live, k))
 
 
 def spacing_squared(cloud: Cloud) -> Array:
@@ -56,18 +56,21 @@ def has_planes(points: Array) -> bool:
     return points.shape[-1] in (2, 3)
 
 
-def flatness(neighbours: Array, present: Array) -> Array:
+def flatness(around: Array, present: Array) -> Array:
     """For (d, k, n) neighbours, the (d, d, n) projectors `n n^T` on the normals of their planes.
 
     Each is the normalised squared inverse of a covariance, so it is smooth in the points, and
     fades to `I / d` where they lie on no plane.
     """
-    d = len(neighbours)
-    share = present.astype(neighbours.dtype)
-    share = ratio(share, total(share))
-    offsets = neighbours - neighbours[:, :1]
-    centred = [axis - total(share * axis) for axis in offsets]
-    moments = jnp.stack([jnp.stack([total(share * u * v) for u in centred]) for v in centred])
+    d = len(around)
+    share = present.astype(around.dtype)
+    share = ratio(share, add_rows(share))
+    offsets = around - around[:, :1]
+    centred = [axis - add_rows(share * axis) for axis in offsets]
+    upper = {
+        (i, j): add_rows(share * centred[i] * centred[j]) for j in range(d) for i in range(j + 1)
+    }
+    moments = jnp.array([[upper[min(i, j), max(i, j)] for i in range(d)] for j in range(d)])
     c = ratio(moments, _trace(moments)) + 1e-3 * jnp.eye(d, dtype=moments.dtype)[..., None]
     # By Cayley-Hamilton the adjugate, which is the inverse but for its scale, is a polynomial.
     eye = jnp.eye(d, dtype=c.dtype)[..., None]
@@ -108,8 +111,8 @@ def samples(source: Cloud, target: Cloud) -> Cloud:
 
 def surfaces(both: Cloud) -> tuple[Surface, Array]:
     """The stacked surfaces of `samples`, and the spacing of their keypoints."""
-    keys, spacing = both, None
-    if both.points.shape[1] == _SAMPLE:
+    keys, spacing, size = both, None, both.points.shape[1]
+    if size > _ALL_KEYPOINTS:
         index, gaps = jax.vmap(lambda cloud: farthest_points(cloud, _KEYPOINTS))(both)
         # Shapes are comparable only at one density, so the denser side stops early.
         gap = jnp.where(gaps > 0, gaps, jnp.inf).min(1).max()
@@ -122,7 +125,7 @@ def surfaces(both: Cloud) -> tuple[Surface, Array]:
         planes = None
         if has_planes(keys.points):
             planes = flatness(take(sample.points, found.cols).T, found.scores.T < jnp.inf)
-        reach = -least(jnp.where(found.scores < jnp.inf, -found.scores, 0).T[:9])
+        reach = jnp.where(found.scores < jnp.inf, found.scores, 0)[:, :9].max(1)
         return Surface(sample, keys, planes), median(reach, keys.live & (reach > 0))
 
     described, reaches = lax.map(describe, (both, keys))

@@ -1,0 +1,89 @@
+"""Derivatives of `register` against finite differences, and its export for accelerators."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from checks import central_difference, random_like
+from scipy.spatial.transform import Rotation
+
+from jaxot import procrustes, register
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=(40, 3)) * [3, 2, 1]
+Y = Rotation.from_rotvec([0.1, 0.2, -0.2]).apply(X) + 1 + 0.1 * RANDOM.normal(size=(40, 3))
+PROBES, COTANGENT = RANDOM.normal(size=(2, 4, 3))
+STEP = 1e-4
+
+
+def score(transform):
+    return jnp.sum(transform(PROBES) * COTANGENT)
+
+
+def inner(left, right):
+    return float(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, left, right))))
+
+
+def test_partial_gradient_in_points_weights_prior_and_epsilon():
+    def loss(point):
+        x, y, a, b, prior, epsilon = point
+        result = register(x, y, a, b, search="local", prior=prior, epsilon=epsilon, tol=1e-13)
+        return score(result.transform)
+
+    point = X, Y[:33], RANDOM.uniform(1, 2, 40), RANDOM.uniform(1, 2, 33), 0.1, 0.3
+    direction = random_like(point, 1)
+    expected = central_difference(loss, point, direction, STEP)
+    assert inner(jax.grad(loss)(point), direction) == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_complete_derivatives_to_second_order():
+    def loss(point):
+        options = {"partial": False, "epsilon": 0.5, "tol": 1e-12, "diff": "forward"}
+        return score(register(*point, search="local", **options).transform)
+
+    point = X, Y[:33]
+    direction = random_like(point, 1)
+    gradient, curvature = jax.jvp(jax.grad(loss), (point,), (direction,))
+    assert inner(gradient, direction) == pytest.approx(
+        float(central_difference(loss, point, direction, STEP)), rel=1e-6
+    )
+    expected = central_difference(jax.grad(loss), point, direction, STEP)
+    np.testing.assert_allclose(np.concatenate(curvature), np.concatenate(expected), atol=1e-7)
+
+
+def test_one_to_one_gradient_is_that_of_the_matched_pairs():
+    def loss(x, y):
+        result = register(x, y, search="local", partial=False)
+        return score(result.transform), result.matches
+
+    gradient, matches = jax.grad(loss, (0, 1), has_aux=True)(X, Y)
+    expected = jax.grad(lambda x, y: score(procrustes(x, y[matches])), (0, 1))(X, Y)
+    np.testing.assert_allclose(gradient, expected, atol=1e-12)
+
+
+def test_default_gradient_in_float32_on_a_copy_with_padding(float32):
+    x = np.float32(X)
+    y = np.float32(Rotation.from_rotvec([2, 1, 0]).apply(X))
+    a = np.float32(np.arange(40) < 35)
+    holed = np.where(a[:, None] > 0, x, np.nan)
+    gradient = jax.grad(lambda x: score(register(x, y, a).transform))(holed)
+    expected = jax.grad(lambda x: score(procrustes(x, y, a)))(x)
+    np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("n", "options"), [(13_000, {}), (600, {"partial": False, "search": "local", "model": "tps"})]
+)
+def test_value_and_gradient_export_for_accelerators(n, options):
+    def loss(x, y):
+        result = register(x, y, **options)
+        return result.transform(x).sum(), result
+
+    cloud = jax.ShapeDtypeStruct((n, 3), jnp.float32)
+    traced = jax.jit(lambda x, y: jax.tree.leaves(jax.grad(loss, (0, 1), has_aux=True)(x, y)))
+    text = jax.export.export(traced, platforms=["cuda", "tpu"])(cloud, cloud).mlir_module()
+    assert not re.findall(r".*(?:xf64|callback).*", text)[:1]
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
