@@ -2,6 +2,9 @@
 
 import dataclasses
 import enum
+import inspect
+import itertools
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
@@ -156,5 +159,11 @@ def report(result: R) -> R:
     if status in (Status.INVALID_INPUT, Status.MASS_MISMATCH):
         raise ValueError(result._message())
     if status != Status.CONVERGED:
-        warnings.warn(result._message(), SolveWarning, stacklevel=3)
+        warnings.warn(result._message(), SolveWarning, stacklevel=_own_frames())
     return result
+
+
+def _own_frames() -> int:
+    """The stack level at which a warning points to the code that called this package."""
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return len(list(itertools.takewhile(lambda name: name.startswith("jaxot."), names)))

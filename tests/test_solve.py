@@ -269,8 +269,9 @@ def test_integers_and_half_precision_are_promoted(given, used):
 
 
 def test_the_step_limit_reports_the_true_error():
-    with pytest.warns(jaxot.SolveWarning, match="MAX_STEPS"):
+    with pytest.warns(jaxot.SolveWarning, match="MAX_STEPS") as warned:
         solution = jaxot.solve(*L, epsilon=1e-4, max_steps=1)
+    assert warned[0].filename == __file__
     assert (solution.status, solution.steps) == (Status.MAX_STEPS, 1)
     assert solution.marginal_error == pytest.approx(marginal_error(solution.plan(), *L[1:]))
     with pytest.raises(jaxot.SolveError, match="raise max_steps"):

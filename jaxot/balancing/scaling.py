@@ -26,6 +26,7 @@ from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure, analyse, is_nearly_full, linked_by
 from jaxot.costs.forms import Dense, Sparse
 from jaxot.costs.inputs import as_scalar, as_vector, require_choice, shape_and_type
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.status import Fault, Status, any_fault, first_status, poison, report
 
@@ -116,6 +117,7 @@ def _log_col_of(init: Any, n: int, m: int, dtype: Any) -> Array | None:
 
 
 @functools.partial(jax.jit, static_argnames="traits")
+@on_any_mesh
 def _balance(
     matrix: Matrix,
     rows: Array | None,

@@ -21,6 +21,7 @@ from jaxot.costs.inputs import (
     to_form,
 )
 from jaxot.costs.metrics import Metric, sqeuclidean
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Points, float_type
 from jaxot.status import Result, Status, any_fault, first_status, poison, pytree, report
@@ -129,6 +130,7 @@ def _as_parameter(leaf: Any, dtype: Any) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@on_any_mesh
 def _fit(
     apply: Apply,
     optimizer: optax.GradientTransformation,

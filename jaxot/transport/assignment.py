@@ -16,10 +16,12 @@ from jaxot.costs.inputs import (
     as_scalar,
     as_vector,
     negated,
+    opaque,
     shape_and_type,
     to_form,
 )
 from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.types import Edges, Points
 from jaxot.status import Fault, Result, Status, any_fault, first_status, poison, pytree, report
 from jaxot.transport.augment import Matching
@@ -100,6 +102,7 @@ def _holds_integers(cost: Cost) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames=("maximize", "integer"))
+@on_any_mesh
 def assign_checked(
     cost: Cost,
     row_mask: Array | None = None,
@@ -117,8 +120,8 @@ def assign_checked(
         return Assignment(
             jnp.int32(0), jnp.int32(0), {}, jnp.full(n, -1, jnp.int32), zero, f, g, zero
         )
-    rows = jnp.ones(n, bool) if row_mask is None else row_mask
-    cols = jnp.ones(m, bool) if col_mask is None else col_mask
+    rows = opaque(jnp.ones(n, bool)) if row_mask is None else row_mask
+    cols = opaque(jnp.ones(m, bool)) if col_mask is None else col_mask
     form, faults = to_form(negated(cost) if maximize else cost, rows, cols, never=jnp.inf)
     if maximize:
         faults = {message.replace("-inf", "+inf"): fault for message, fault in faults.items()}

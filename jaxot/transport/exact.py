@@ -25,6 +25,7 @@ from jaxot.costs.inputs import (
     to_form,
 )
 from jaxot.costs.pairs import first_listing
+from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.status import Fault, Status, any_fault, first_status, poison, pytree, report
 from jaxot.transport.certificate import Bound, Goal, Primal, inner
@@ -126,6 +127,7 @@ def emd(
 
 
 @functools.partial(jax.jit, static_argnames="by_matching")
+@on_any_mesh
 def _emd(
     cost: Cost,
     a: Array | None,
