@@ -49,7 +49,11 @@ class PathOptions:
         )
 
     def path(self, default: Path) -> Path:
-        given = {"start": self.start_epsilon, "growth": self.growth, "tol": self.stage_tol}
+        given: dict[str, Any] = {
+            "start": self.start_epsilon,
+            "growth": self.growth,
+            "tol": self.stage_tol,
+        }
         return default._replace(**{k: value for k, value in given.items() if value is not None})
 
     def faults(self) -> Faults:

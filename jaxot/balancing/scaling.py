@@ -196,8 +196,10 @@ def _balance(
 
 
 def _without(vanishing: Array, problem: Problem) -> Problem:
-    cost = problem.cost.map(lambda values, *_: jnp.where(vanishing, jnp.inf, values))
-    return dataclasses.replace(problem, cost=cost)
+    cost = problem.cost
+    assert isinstance(cost, Dense | Sparse)
+    kept = dataclasses.replace(cost, values=jnp.where(vanishing, jnp.inf, cost.values))
+    return dataclasses.replace(problem, cost=kept)
 
 
 def _judge_and_solve(
