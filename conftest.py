@@ -12,15 +12,18 @@ from pathlib import Path
 import jax
 import pytest
 
-QUICK_COMPILATION = ("--xla_backend_optimization_level=0", "--xla_cpu_use_fusion_emitters=false")
+QUICK_FLAGS = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_optimization_level=0",
+)
 MEMORY_MAPS = Path("/proc/self/maps")
 MOST_MEMORY_MAPS = 30_000
 
 
-def xla_accepts(flag: str) -> bool:
+def xla_accepts(flags: str) -> bool:
     """XLA aborts the process on a flag that it does not know, so ask another process."""
     probe = [sys.executable, "-c", "import jax; jax.devices()"]
-    environment = os.environ | {"XLA_FLAGS": flag, "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
     with tempfile.TemporaryDirectory() as folder:  # for any core dump
         done = subprocess.run(probe, env=environment, cwd=folder, capture_output=True)
     return done.returncode == 0
@@ -28,7 +31,7 @@ def xla_accepts(flag: str) -> bool:
 
 # Compilation takes most of the tests' time. `XLA_FLAGS= pytest` keeps XLA's defaults.
 if "XLA_FLAGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = " ".join(filter(xla_accepts, QUICK_COMPILATION))
+    os.environ["XLA_FLAGS"] = next(filter(xla_accepts, QUICK_FLAGS), "")
 jax.config.update("jax_enable_x64", True)
 
 
