@@ -12,7 +12,7 @@ import optax
 import pycpd
 
 import jaxot
-from benchmarks.harness import data_folder, fastest, main, measure, note, peak_gigabytes, target
+from benchmarks.harness import data_folder, main, measure, note, peak_gigabytes, target
 from benchmarks.shapes import (
     bunny_mesh,
     cropped_pair,
@@ -43,16 +43,11 @@ def cpd_rotation(x: np.ndarray, y: np.ndarray, **options: Any) -> np.ndarray:
 
 
 def cpd_time(pairs: list[tuple[np.ndarray, ...]]) -> float:
-    """pycpd's time on the pairs, at the loosest tolerance that finds every turn to 0.01 degrees."""
-
-    def loop(tolerance: float) -> Callable[[], list[np.ndarray]]:
-        return lambda: [cpd_rotation(x, y, tolerance=tolerance) for x, y, _ in pairs]
-
-    def accurate(found: list[np.ndarray]) -> bool:
-        return max(map(degrees_between, found, (pair[2] for pair in pairs))) < 0.01
-
-    settings = {f"pycpd, tolerance {tolerance}": loop(tolerance) for tolerance in (1e-3, 1e-1)}
-    return fastest(settings, accurate, compiles=False).best
+    """pycpd's time on the pairs, at its default tolerance: a looser one misses some turns."""
+    timing = measure(lambda: [cpd_rotation(x, y) for x, y, _ in pairs], 0, compiles=False)
+    worst = max(map(degrees_between, timing.result, (pair[2] for pair in pairs)))
+    note(f"pycpd: {timing}, worst error {worst:.2g} degrees")
+    return timing.best
 
 
 def teapot() -> None:

@@ -46,3 +46,4 @@ def test_the_teapot_meets_the_papers_error(data):
     result = register(x, y, search="local", partial=False)
     assert sorted(result.matches.tolist()) == list(range(2500))
     assert np.sum((result.transform(x) - y[result.matches]) ** 2) < 1e-20
+    assert result.steps < 25  # the path on clusters stops where they stop resolving

@@ -17,7 +17,7 @@ class Memory(NamedTuple):
 
     fits: Array
     moves: Array
-    count: Array
+    filled: Array
 
     @staticmethod
     def empty(pose: Array) -> "Memory":
@@ -41,7 +41,7 @@ class Memory(NamedTuple):
         moves = jnp.concatenate([(fitted - pose)[None], self.moves[:-1]])
         table = jnp.concatenate([moves[:2], moves[0] - moves[1:]])
         products = inner(table, table)
-        count = jnp.where(products[0, 0] > 4 * products[1, 1], 0, self.count)
+        count = jnp.where(products[0, 0] > 4 * products[1, 1], 0, self.filled)
         known = jnp.arange(_DEPTH, dtype=jnp.int32) < count
         scale = known * ratio(jnp.ones_like(trust), jnp.sqrt(products.diagonal()[2:]))
         ridge = jnp.finfo(pose.dtype).eps ** 0.6 * jnp.eye(_DEPTH, dtype=pose.dtype)

@@ -10,6 +10,7 @@ from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.costs.forms import Blockwise, Form
 from jaxot.costs.inputs import stored
+from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio, with_ones
 from jaxot.registration.models import Model
 from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow
@@ -104,7 +105,7 @@ def cool(coupling: AllPairs, pose: Array, last: Array, limits: Limits) -> Walk:
     tuning = Tuning(jnp.maximum(first, last), jnp.ones_like(last))
     g = jnp.zeros_like(coupling.target.weights)
     walk = Walk.start(pose, len(coupling.weights), g, tuning, limits.history)
-    return follow(coupling, cooling(last), walk, limits)
+    return one_by_one(lambda: follow(coupling, cooling(last), walk, limits))
 
 
 def cool_clusters(

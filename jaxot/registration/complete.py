@@ -14,6 +14,7 @@ from jaxot.costs.inputs import STORED_ENTRIES
 from jaxot.costs.search import best
 from jaxot.costs.types import Points
 from jaxot.registration.annealing import AllPairs, cool, cool_clusters, cooling, is_small
+from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import dot, matmul
 from jaxot.registration.moving import MovingPairs
 from jaxot.registration.path import Limits, Outcome, Tuning, Walk, follow, with_derivative
@@ -161,7 +162,7 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
     if scene.epsilon is None:
         walk = walk._replace(status=jnp.int32(Status.MAX_STEPS))
     start = walk, g, leg.outcome.matches, ~paired
-    walk, _, matches, _ = lax.while_loop(lambda state: ~state[3], advance, start)
+    walk, _, matches, _ = one_by_one(lambda: lax.while_loop(lambda s: ~s[3], advance, start))
     pose = leg.outcome.pose
     if scene.epsilon is None:
         # The matching is locally constant, so the derivative is that of the closed form.

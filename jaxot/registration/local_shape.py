@@ -15,7 +15,7 @@ from jaxot.registration.geometry import (
     total,
 )
 from jaxot.registration.models import Model
-from jaxot.registration.surfaces import Surface, nearest
+from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
 
 POSES = 16
 _NEIGHBOURS = 64
@@ -31,7 +31,9 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
     """`POSES` rigid poses, each of which explains matches that the earlier ones do not."""
     assert both.planes is not None
     normals = jnp.linalg.eigh(jnp.moveaxis(both.planes, -1, 1))[1][..., -1]
-    descriptors = lax.map(lambda side: _describe(*side, _RADIUS * spacing), (both.keys, normals))
+    descriptors = lax.map(
+        lambda side: _describe(side[0], side[1], _RADIUS * spacing), (both.keys, normals)
+    )
     live = both.keys.live
     norms = jnp.where(live, jnp.sum(descriptors**2, -1), jnp.inf)
     unlike = norms[0][:, None] + norms[1] - 2 * matmul(descriptors[0], descriptors[1].T)
@@ -66,7 +68,7 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
 def _describe(keys: Cloud, normals: Array, radius: Array) -> Array:
     """For each keypoint, histograms by shell of three angles to its neighbours."""
     found = nearest(keys.points, keys, _NEIGHBOURS)
-    inside = (found.scores > 0) & (found.scores < radius**2)
+    inside = (found.scores > COINCIDENT) & (found.scores < radius**2)
     distance = jnp.sqrt(jnp.where(inside, found.scores, 1))
     directions = (keys.points[found.cols] - keys.points[:, None]) / distance[..., None]
     others = normals[found.cols]

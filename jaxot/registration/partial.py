@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import sweep
 from jaxot.costs.forms import Entrywise, Sparse, take
 from jaxot.registration.annealing import cool_clusters
+from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import Cloud, add_rows, dot, matmul, ratio, thin
 from jaxot.registration.models import Model
 from jaxot.registration.path import (
@@ -127,7 +128,7 @@ class _Neighbours(Coupling):
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
         problem = self.problem(pose, tuning)
-        dual = walk.dual._replace(f=problem.rows.cap(problem.cost.min(1)))
+        dual = walk.dual._replace(f=problem.rows.cap(cast(_Lists, problem.cost).min(1)))
         kernel = problem.kernel(dual)
         at = sweep(kernel, sweep(kernel, kernel.with_fitted_rows(dual.t)))
         # Misplaced mass moves the pose by no more than the width of the matching.
@@ -218,8 +219,8 @@ def match_partly(
             tuning=walk.tuning._replace(epsilon=jnp.maximum(epsilon, walk.tuning.epsilon))
         )
     k = min(k, len(target.points))
-    walk, cols, present, misfit, squared = _refine(
-        source, target, model, epsilon, walk, limits, k, flat
+    walk, cols, present, misfit, squared = one_by_one(
+        lambda: _refine(source, target, model, epsilon, walk, limits, k, flat)
     )
 
     radius = 3 * jnp.sqrt(jnp.maximum(_room(misfit) * misfit.nearest, _least_epsilon(misfit)))

@@ -175,7 +175,7 @@ def follow(coupling: Coupling, retune: Retune, walk: Walk, limits: Limits) -> Wa
         retuned, last = retune(tuning, ahead, length(ahead - pose), state.held + 1)
         retuned = select(usable, retuned, tuning)
         same = (retuned.epsilon == tuning.epsilon) & (retuned.tangential == tuning.tangential)
-        memory = memory._replace(count=jnp.where(same & usable, memory.count, 0))
+        memory = memory._replace(filled=jnp.where(same & usable, memory.filled, 0))
 
         last &= usable
         idle = jnp.where(

@@ -112,8 +112,8 @@ def register(
 
     # Each stage is compiled by itself, so that other options and sizes can reuse it.
     start = _as_start(init, x, model)
-    scene, pose, *bounds = prepare((x, y, offsets), weights, start, numbers, model, controls)
-    limits, shortlist = Limits(*bounds, optimizer=optimizer, history=history), None
+    scene, pose, goal, most = prepare((x, y, offsets), weights, start, numbers, model, controls)
+    limits, shortlist = Limits(goal, most, optimizer, history), None
     everywhere = search == "global" or (search == "auto" and init is None and has_planes(x))
     if everywhere or (partial and model != "tps"):
         pose, shortlist = find_pose(scene, pose, everywhere)

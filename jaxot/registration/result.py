@@ -1,6 +1,7 @@
 """What `register` returns, and how it is drawn up."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +81,7 @@ def conclude(
         "runner_up_scores": rivals,
         "history": walk.history and walk.history._replace(epsilon=walk.history.epsilon * unit**2),
     }
-    values = lax.stop_gradient(constants) | {
+    values: dict[str, Any] = lax.stop_gradient(constants) | {
         "transform": frames.transform(model, outcome.pose),
         "rmse": root(matmul(mass, dot(misfit, misfit))) * unit,
         "overlap": overlap,

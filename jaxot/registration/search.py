@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.neighbours import rough_argmin
+from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import (
     Cloud,
     first_max,
@@ -56,12 +57,16 @@ def _sampled(scene: Scene, start: Array) -> tuple[Cloud, Model, Array]:
     scene, start = lax.stop_gradient((scene, start))
     model = scene.model.linear()
     start = model.project(start[: start.shape[1] + 1]) if model is not scene.model else start
-    single = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (model, start))
-    return samples(scene.source, scene.target), *single
+    model, start = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (model, start))
+    return samples(scene.source, scene.target), model, start
 
 
 @functools.partial(jax.jit, static_argnames="everywhere")
 def _search(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
+    return one_by_one(lambda: _shortlist(both, model, start, everywhere))
+
+
+def _shortlist(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
     described, spacing = surfaces(both)
     ours, theirs = (jax.tree.map(lambda leaf, i=i: leaf[i], described) for i in (0, 1))
     seeds = start[None]
@@ -69,7 +74,7 @@ def _search(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortl
         seeds = jnp.concatenate(
             [seeds, grid_poses(ours.sample, theirs.sample, model.kind == "affine")]
         )
-    few = (side.sample.thinned(_ANNEALED_POINTS) for side in (ours, theirs))
+    few = ours.sample.thinned(_ANNEALED_POINTS), theirs.sample.thinned(_ANNEALED_POINTS)
     poses = jnp.concatenate([start[None], anneal(*few, model.kind, seeds)])
     coarse = theirs.thinned(_POLISHED_POINTS)
 

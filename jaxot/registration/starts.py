@@ -97,6 +97,6 @@ def anneal(source: Cloud, target: Cloud, kind: str, poses: Array) -> Array:
         followed = matmul(pose.at[d].add(-ours), motion).at[d].add(theirs)
         return jnp.where(mass > 1e3 * tiny, followed, pose)
 
-    epsilons = np.geomspace(*_EPSILONS, _ANNEALING_STEPS).astype(poses.dtype)
+    epsilons = jnp.asarray(np.geomspace(*_EPSILONS, _ANNEALING_STEPS), poses.dtype)
     each = jax.vmap(step, (0, None))
     return lax.scan(lambda poses, epsilon: (each(poses, epsilon), None), poses, epsilons)[0]

@@ -11,6 +11,9 @@ from jaxot.costs.neighbours import neighbours
 from jaxot.costs.selection import Best
 from jaxot.registration.geometry import Cloud, add_rows, farthest_points, median, ratio, thin
 
+COINCIDENT = 1e-12
+"""The squared distance that rounding may put between a point and itself."""
+
 _SAMPLE = 4096
 _ALL_KEYPOINTS = 1024
 _KEYPOINTS = 768
@@ -45,7 +48,7 @@ def spacing_squared(cloud: Cloud) -> Array:
     """The mean squared distance from a point to the nearest other, judged on a sample."""
     probes = cloud.thinned(_PROBES)
     scores = nearest(probes.points, cloud, 4).scores
-    gaps = jnp.where(scores > 0, scores, jnp.inf).min(1)
+    gaps = jnp.where(scores > COINCIDENT, scores, jnp.inf).min(1)
     apart = probes.weights * (gaps < jnp.inf)
     mean = ratio(jnp.sum(apart * jnp.where(apart > 0, gaps, 0)), apart.sum())
     return jnp.where(mean > 0, jnp.clip(mean, 1e-8, _WIDEST_SPACING**2), 1e-3)
@@ -124,9 +127,9 @@ def surfaces(both: Cloud) -> tuple[Surface, Array]:
         found = nearest(keys.points, sample, _PLANE_NEIGHBOURS)
         planes = None
         if has_planes(keys.points):
-            planes = flatness(take(sample.points, found.cols).T, found.scores.T < jnp.inf)
+            planes = flatness(take(sample.points, found.cols).T, (found.scores < jnp.inf).T)
         reach = jnp.where(found.scores < jnp.inf, found.scores, 0)[:, :9].max(1)
-        return Surface(sample, keys, planes), median(reach, keys.live & (reach > 0))
+        return Surface(sample, keys, planes), median(reach, keys.live & (reach > COINCIDENT))
 
     described, reaches = lax.map(describe, (both, keys))
     spacing = 0.46 * jnp.sqrt(reaches.max()) if spacing is None else spacing
