@@ -29,7 +29,7 @@ _POOR_START = 0.5
 _FIRST_STAGE_TOL = 0.05
 _TIGHTEST_STAGE_TOL = 1e-7
 _FAILURES_BEFORE_RETREAT = 3
-_MAX_RETREATS = 8
+_MAX_RETREATS = 32
 _MAX_IDLE_STAGES = 200
 _ROUGH_ENTRIES = 2**17
 _ROUGH_TOL = 5e-7
@@ -81,7 +81,7 @@ class Path(NamedTuple):
     """Epsilon falls from about `start` by `growth` a stage, and inner stages are solved to `tol`.
 
     By default that tolerance falls with epsilon: mass left misplaced costs ever more steps later.
-    A `warm` path tries the epsilon `first`, by default the last, and climbs while its start is poor.
+    A `warm` path tries the epsilon `first`, by default the last, and climbs if it starts poorly.
     """
 
     start: Array
@@ -254,6 +254,8 @@ class _Walk(NamedTuple):
     failures: Array
     """Stages in a row whose scalings grew too far."""
     retreats: Array
+    peak: Array
+    """The largest epsilon of a retreat."""
     idle: Array
     done: Array
 
@@ -288,7 +290,8 @@ def walk(
         last = walk.level == 0
         may_climb = warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
         may_climb &= walk.level < top
-        loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
+        loose = _FIRST_STAGE_TOL * (here.epsilon / jnp.maximum(start, walk.peak)) ** 0.75
+        loose = jnp.maximum(loose, _TIGHTEST_STAGE_TOL)
         loose = jnp.maximum(tol, loose if stage_tol is None else stage_tol)
         run = functools.partial(
             stage,
@@ -306,7 +309,8 @@ def walk(
         failures = jnp.where(solved, 0, walk.failures + ~idle)
         # Potentials that have far to go get there sooner at a larger epsilon.
         retreats = (failures >= _FAILURES_BEFORE_RETREAT) & (walk.retreats < _MAX_RETREATS)
-        climbs = ((may_climb & idle) | retreats) * jnp.clip(top - walk.level, 0, 2)
+        retreats &= path is not None
+        climbs = jnp.where(retreats, 2, (may_climb & idle) * jnp.clip(top - walk.level, 0, 2))
         done = stop | (last & (solved | spent))
         level = jnp.where(solved, walk.level - 1, walk.level + climbs)
         level = jnp.where(done, walk.level, jnp.where(spent, 0, level))
@@ -323,14 +327,17 @@ def walk(
             jnp.where(solved, g, walk.settled),
             jnp.where(climbs > 0, 0, walk.solved + solved),
             failures,
-            walk.retreats + (retreats & (climbs > 0)),
+            walk.retreats + retreats,
+            jnp.maximum(walk.peak, retreats * here.epsilon * growth**2),
             walk.idle + (idle & (level >= walk.level)),
             done,
         )
 
     level = level_of(problem.epsilon if first is None else first) if warm else top
     zero = jnp.int32(0)
-    begin = _Walk(progress, memo, level, progress.dual.g, zero, zero, zero, zero, jnp.array(False))
+    begin = _Walk(
+        progress, memo, level, progress.dual.g, zero, zero, zero, 0 * top, zero, jnp.array(False)
+    )
     end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
     return end.progress, end.memo, problem.epsilon * growth**end.level
 

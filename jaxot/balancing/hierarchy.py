@@ -22,7 +22,7 @@ class Hierarchy(NamedTuple):
     parents: Array
     """(levels, nodes): a cluster's number at the next level, or out of range if it has no link."""
     inside: Array
-    """For each pair, where the first cluster that holds both ends lies among those of all levels."""
+    """For each pair, the first cluster that holds both its ends, counted through all levels."""
 
     @classmethod
     def of(cls, plan: Sparse) -> "Hierarchy":

@@ -121,7 +121,7 @@ class Problem:
         )
 
     def kernel(self, dual: Dual, dtype: Any = None) -> Kernel:
-        """`exp((f + g - cost) / epsilon)` at the absorbed potentials, optionally in a lower type."""
+        """`exp((f + g - cost) / epsilon)` at the absorbed potentials, in `dtype` if given."""
         dtype = dtype or self.cost.dtype
         matrix = self.cost.map(lambda c, f, g: self._entry(c, f, g, dtype), *self._absorbed(dual))
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)

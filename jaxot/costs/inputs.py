@@ -145,6 +145,11 @@ def shape_and_type(cost: Cost) -> tuple[int, int, np.dtype]:
     return *cost.shape, (cost.values if isinstance(cost, Edges) else cost).dtype
 
 
+def opaque(constant: Array) -> Array:
+    """Hide a large constant from XLA, which would spend minutes folding what follows from it."""
+    return lax.optimization_barrier(constant)
+
+
 def resolve_weights(
     a: Array | None, b: Array | None, shape: tuple[int, int], dtype: Any, balanced: bool = True
 ) -> tuple[Array, Array, Faults]:
@@ -154,7 +159,7 @@ def resolve_weights(
     wrong = jnp.array([~jnp.all((w >= 0) & (w < jnp.inf)) for w in given], bool).any()
     a, b = (None if w is None else jnp.where(w > 0, w, 0) for w in (a, b))
     if a is None:
-        a = jnp.full(n, (1 if b is None else b.sum()) / n, dtype)
+        a = opaque(jnp.full(n, (1 if b is None else b.sum()) / n, dtype))
     if b is None:
         b = jnp.full(m, a.sum() / m, dtype)
     total_a, total_b = a.sum(), b.sum()

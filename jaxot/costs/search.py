@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxot.costs.forms import Blockwise, Dense, Form, c_transform, in_blocks, take
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.metrics import sqeuclidean
-from jaxot.costs.selection import Best, first_least, least, sampler
-from jaxot.costs.tiles import TILE, best_by_tiles
+from jaxot.costs.selection import Best, least, sampler
+from jaxot.costs.tiles import TILE, best_by_tiles, reduced_distances
 
 _BLOCK_ENTRIES = 2**18
 _LOWEST_BLOCK = 16
@@ -48,9 +48,9 @@ def best(cost: Dense | Blockwise, g: Array, k: int, temperature: Array | None = 
 
     def search(rows: Array) -> Best:
         if isinstance(cost, Blockwise) and cost.metric is sqeuclidean and temperature is not None:
-            scores, offsets = _quick_scores(take(cost.x, rows), cost.y, g)
+            scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, rough=True)
             found = least(perturbed(scores, rows[0]), k)
-            return Best(found.cols, found.scores + offsets[:, None])
+            return Best(found.cols, found.scores + offsets)
         return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)
 
     found = lax.map(search, in_blocks(jnp.arange(n, dtype=jnp.int32), height))
@@ -79,15 +79,3 @@ def cheapest(cost: Form, g: Array) -> tuple[Array, Array]:
 
     first = cost.map(turn, (floor, rows), (g, cols)).min(1)
     return (jnp.minimum(first, m).astype(jnp.int32) + rows) % m, floor
-
-
-def _quick_scores(x: Array, y: Array, g: Array) -> tuple[Array, Array]:
-    """`|x - y|^2 - g` as a float32 product, and a constant to add to each row.
-
-    About the first row and its best column, the terms that matter to nearby rows are small.
-    """
-    first = sqeuclidean(x[0], y) - g
-    anchor, floor = first_least(first)
-    steps, pulls = (x - x[0]).astype(jnp.float32), (2 * (y[anchor] - y)).astype(jnp.float32)
-    scores = jnp.matmul(steps, pulls.T, precision="highest") + (first - floor).astype(jnp.float32)
-    return scores, sqeuclidean(x, y[anchor]) - g[anchor]

@@ -6,18 +6,20 @@ With x = X + dx and y = Y + dy about the centres of a tile of rows and a leaf of
 bounded on the boxes even where mass moves far.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, in_blocks, take
-from jaxot.costs.metrics import pairwise, sqeuclidean
-from jaxot.costs.selection import Best, along_rows, least, sampler
+from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.selection import Best, along_rows, first_least, least, sampler
 
 TILE = 64
 
-_LEAVES_A_VISIT = 128
+_SHORTLIST = 384
+_LEAVES_A_VISIT = 48
 _NOISE_REACH = 6
 
 
@@ -60,62 +62,130 @@ def _plane_below(cells: _Cells, values: Array) -> tuple[Array, Array]:
     return (values - jnp.sum(cells.offsets * slope[..., None, :], axis=-1)).min(-1), slope
 
 
+class _Leaves(NamedTuple):
+    """Boxes round runs of columns. The leaf is the last axis of every field."""
+
+    centre: Array
+    reach: Array
+    slope: Array
+    height: Array
+    """With `slope`, a plane under `|dy|^2 - g`."""
+    number: Array
+
+    def at(self, index: Array) -> "_Leaves":
+        return _Leaves(*(field[..., index] for field in self))
+
+    def lowest_score(self, x: Array) -> Array:
+        """(points, leaves) bounds on `|x - y|^2 - g`, less their rounding error."""
+        rounding = 16 * jnp.finfo(x.dtype).eps
+        bound = self.height - rounding * jnp.abs(jnp.nan_to_num(self.height))
+        for axis in range(x.shape[1]):
+            apart = x[:, axis, None] - self.centre[axis]
+            tilt = jnp.abs(self.slope[axis] - 2 * apart) * self.reach[axis]
+            bound += (1 - rounding) * apart**2 - tilt
+        return bound
+
+    def excluded(self, tile: _Cells, from_centre: Array, thresholds: Array) -> Array:
+        """The leaves in which no row of a tile can score under its threshold."""
+        floor, lean = _plane_below(tile, jnp.sum(tile.offsets**2, 1) - thresholds)
+        slack = sum(
+            (jnp.abs(lean[axis] + 2 * (middle - self.centre[axis])) + 2 * self.reach[axis]) * reach
+            for axis, (middle, reach) in enumerate(zip(tile.centre, tile.reach, strict=True))
+        )
+        return from_centre + floor >= slack
+
+
 def best_by_tiles(cost: Blockwise, g: Array, k: int, temperature: Array | None) -> Best:
-    """For a tile of rows at a time, visit the nearest leaves until bounds exclude the rest."""
+    """For a tile of rows at a time, visit the nearest leaves until bounds exclude the rest.
+
+    Bounds for the whole tile make a shortlist of leaves, and bounds for each row then sift that.
+    """
     assert cost.orders is not None
     n, m = cost.shape
     leaf = 16 if m <= 2**15 else 32 if m <= 2**18 else 64  # bounds cost m / leaf a tile
-    tiles, leaves = in_blocks(cost.orders[0], max(TILE, 2 * leaf)), in_blocks(cost.orders[1], leaf)
-    y, leaf_g = take(cost.y, leaves), in_blocks(take(g, cost.orders[1]), leaf, -jnp.inf)
+    tiles, cols = in_blocks(cost.orders[0], max(TILE, 2 * leaf)), in_blocks(cost.orders[1], leaf)
+    y, leaf_g = take(cost.y, cols), in_blocks(take(g, cost.orders[1]), leaf, -jnp.inf)
     boxes = _cells(y)
     height, slope = _plane_below(boxes, jnp.sum(boxes.offsets**2, axis=2) - leaf_g)
-    centres, reaches, slopes = boxes.centre.T, boxes.reach.T, slope.T
-    count = min(len(leaves), max(_LEAVES_A_VISIT, k))
-    axes = range(y.shape[2])
-    rounding = 16 * jnp.finfo(g.dtype).eps
+    numbers = jnp.arange(len(cols), dtype=jnp.int32)
+    leaves = _Leaves(boxes.centre.T, boxes.reach.T, slope.T, height, numbers)
+    table = jnp.concatenate([y.transpose(2, 0, 1), leaf_g[None]])
+    listed = min(len(cols), max(_SHORTLIST, k))
+    count = min(listed, max(_LEAVES_A_VISIT, k // leaf + 1))
     perturbed = sampler(temperature, (tiles.shape[1], count * leaf))
     allowance = 0 if temperature is None else _NOISE_REACH * temperature
     State = tuple[Array, Array, Best]
 
     def search(rows: Array, tile: _Cells) -> Best:
         x = take(cost.x, rows)
-        apart = [tile.centre[axis] - centres[axis] for axis in axes]
-        squared = sum(apart[axis] ** 2 for axis in axes)
-        tilt = sum(jnp.abs(slopes[axis] - 2 * apart[axis]) * reaches[axis] for axis in axes)
-        from_centre = squared + height - tilt
+        from_centre = leaves.lowest_score(tile.centre[None])[0]
 
-        def visit(state: State) -> State:
-            visits, priority, found = state
-            chosen, open_ = (part[0] for part in least(priority[None], count))
-            cols = take(leaves, chosen).reshape(-1)
-            potential = jnp.where(open_[:, None] < jnp.inf, take(leaf_g, chosen), -jnp.inf)
-            scores = pairwise(sqeuclidean, x, take(y, chosen).reshape(len(cols), -1))
-            scores = perturbed(scores - potential.reshape(-1), rows[0] + visits)
+        def sift(state: State) -> State:
+            rounds, priority, found = state
+            places, open_ = (part[0] for part in least(priority[None], listed))
+            shortlist = leaves.at(places)
+            bounds = jnp.where(open_ < jnp.inf, shortlist.lowest_score(x), jnp.inf)
+            nearness = (bounds - jnp.nan_to_num(bounds.min(1, keepdims=True))).min(0)
 
-            def merged() -> Best:
-                new = least(scores, k)
-                both = least(jnp.concatenate([found.scores, new.scores], axis=1), k)
-                all_cols = jnp.concatenate([found.cols, take(cols, new.cols)], axis=1)
-                return Best(along_rows(all_cols, both.cols), both.scores)
+            def needed(nearness: Array, found: Best) -> Array:
+                return jnp.where(
+                    (bounds < found.scores[:, -1:] + allowance).any(0), nearness, jnp.inf
+                )
 
-            found = lax.cond((scores.min(1) < found.scores[:, -1]).any(), merged, lambda: found)
-            threshold = found.scores[:, -1] + allowance
-            floor, lean = _plane_below(tile, jnp.sum(tile.offsets**2, 1) - threshold)
-            slack = sum(
-                (jnp.abs(lean[axis] + 2 * apart[axis]) + 2 * reaches[axis]) * tile.reach[axis]
-                for axis in axes
-            )
-            bound = from_centre + floor - slack - rounding * (squared + jnp.abs(height))
-            priority = jnp.where(bound >= 0, jnp.inf, priority).at[chosen].set(jnp.inf)
-            return visits + 1, priority, found
+            def visit(state: State) -> State:
+                visits, nearness, found = state
+                chosen, open_ = (part[0] for part in least(nearness[None], count))
+                picked = take(shortlist.number, chosen)
+                block = table[:, picked]
+                potential = jnp.where(open_[:, None] < jnp.inf, block[-1], -jnp.inf).reshape(-1)
+                points = block[:-1].reshape(len(table) - 1, -1)
+                scores, offsets = reduced_distances(
+                    x, points, potential, rough=temperature is not None
+                )
+                new = least(perturbed(scores, rows[0] + picked[0]), k)
+                new = Best(take(take(cols, picked).reshape(-1), new.cols), new.scores + offsets)
+                both = Best(
+                    *(jnp.concatenate(part, axis=1) for part in zip(found, new, strict=True))
+                )
+                kept = least(both.scores, k)
+                found = Best(along_rows(both.cols, kept.cols), kept.scores)
+                return visits + 1, needed(nearness.at[chosen].set(jnp.inf), found), found
 
-        def unfinished(state: State) -> Array:
-            return (state[0] * count < len(leaves)) & (state[1].min() < jnp.inf)
+            found = _while_open(visit, needed(nearness, found), found, count)
+            excluded = leaves.excluded(tile, from_centre, found.scores[:, -1] + allowance)
+            return rounds + 1, jnp.where(excluded, jnp.inf, priority).at[places].set(jnp.inf), found
 
         nowhere = jnp.zeros((len(rows), k), jnp.int32)
-        nothing = Best(nowhere, jnp.full(nowhere.shape, jnp.inf, g.dtype))
-        return lax.while_loop(unfinished, visit, (jnp.int32(0), from_centre, nothing))[2]
+        return _while_open(
+            sift, from_centre, Best(nowhere, jnp.full(nowhere.shape, jnp.inf, g.dtype)), listed
+        )
 
     found = lax.map(lambda tile: search(*tile), (tiles, _cells(take(cost.x, tiles))))
     place = jnp.zeros(n, jnp.int32).at[cost.orders[0]].set(jnp.arange(n, dtype=jnp.int32))
     return Best(*(take(part.reshape(-1, k), place) for part in found))
+
+
+def _while_open(close: Callable[[Any], Any], priority: Array, found: Best, at_once: int) -> Best:
+    """Repeat `close`, which makes `at_once` more priorities infinite, until all are."""
+
+    def unfinished(state: tuple[Array, Array, Best]) -> Array:
+        return (state[0] * at_once < len(priority)) & (state[1].min() < jnp.inf)
+
+    return lax.while_loop(unfinished, close, (jnp.int32(0), priority, found))[2]
+
+
+def reduced_distances(x: Array, columns: Array, g: Array, rough: bool) -> tuple[Array, Array]:
+    """`|x - y|^2 - g` for (k, d) points and (d, m) `columns`, and a constant to add to each row.
+
+    The `rough` way is a float32 product about the first row and its best column, where the terms
+    that matter to nearby rows are small.
+    """
+    if not rough:
+        squares = sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(columns))
+        return squares - g, jnp.zeros_like(x[:, :1])
+    first = sqeuclidean(x[0], columns.T) - g
+    anchor, floor = first_least(first)
+    steps = jnp.concatenate([x - x[0], jnp.ones_like(x[:, :1])], axis=1).astype(jnp.float32)
+    lifted = jnp.concatenate([2 * (columns[:, anchor, None] - columns), (first - floor)[None]])
+    scores = jnp.matmul(steps, lifted.astype(jnp.float32), precision="highest")
+    return scores, (sqeuclidean(x, columns[:, anchor]) - g[anchor])[:, None]

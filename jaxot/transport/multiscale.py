@@ -12,7 +12,7 @@ from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal
 from jaxot.costs.forms import Blockwise, Sparse, in_blocks, take
-from jaxot.costs.inputs import stored
+from jaxot.costs.inputs import opaque, stored
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.metrics import is_builtin
 from jaxot.costs.spread import spread_and_offsets
@@ -53,7 +53,10 @@ def unsorted(values: Array, order: Array) -> Array:
 
 
 def _in_order(cost: Blockwise, x: Array, y: Array) -> Blockwise:
-    orders = jnp.arange(len(x), dtype=jnp.int32), jnp.arange(len(y), dtype=jnp.int32)
+    orders = (
+        opaque(jnp.arange(len(x), dtype=jnp.int32)),
+        opaque(jnp.arange(len(y), dtype=jnp.int32)),
+    )
     return dataclasses.replace(cost, x=x, y=y, orders=orders)
 
 

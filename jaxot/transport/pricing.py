@@ -82,11 +82,11 @@ def complete(
     """
 
     def place_rows(
-        market: Market, matching: Matching, budget: Array, state: _Round
+        market: Market, matching: Matching, budget: Array, listed: Array, tight: Array
     ) -> tuple[Matching, Array]:
         cost, price = market.cost, jnp.full_like(matching.f, market.row_price)
         choice, least = cheapest(cost, matching.g)
-        matching = _priced(market, matching, choice, least, keep_all=state.exact)
+        matching = _priced(market, matching, choice, least, keep_all=tight)
         waiting = matching.waiting(price).sum(dtype=jnp.int32)
         wanted = (waiting > 0) & (matching.steps < budget)
         many = wanted & (waiting * _MANY > len(price))
@@ -105,15 +105,17 @@ def complete(
             return augment(graph, start, jnp.minimum(ceiling, price), budget)
 
         ways = [lambda: start, on_all_pairs] + [on_lists] * (temperature is not None)
-        return lax.switch(wanted * (1 + state.on_lists.astype(jnp.int32)), ways), waiting
+        return lax.switch(wanted * (1 + listed.astype(jnp.int32)), ways), waiting
 
     def one_round(state: _Round) -> _Round:
         last = state.exact | (state.matching.steps >= max_steps)
         budget = jnp.where(last, 0, max_steps)
-        matching, waiting = place_rows(market, state.matching, budget, state)
+        matching, waiting = place_rows(market, state.matching, budget, state.on_lists, state.exact)
         if market.col_price is not None:
             rows_first = jnp.where(state.on_lists & (waiting > 0), 0, budget)
-            matching, more = place_rows(market.T, matching.T, rows_first, state)
+            matching, more = place_rows(
+                market.T, matching.T, rows_first, state.on_lists, ~state.on_lists
+            )
             matching, waiting = matching.T, waiting + more
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
         return _Round(
