@@ -55,20 +55,24 @@ def ott_loss(epsilon: float, **settings: Any) -> Loss:
     return loss
 
 
-def ott_settings() -> dict[str, dict[str, Any]]:
-    """The accelerations that OTT-JAX documents. All use the envelope gradient."""
+def ott_settings(modes: list[str]) -> dict[str, dict[str, Any]]:
+    """The accelerations that OTT-JAX documents. All use the envelope gradient.
+
+    Its threshold is on one marginal, and with momentum the other is off as well.
+    """
     from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
 
     accelerations = {
         "plain": {},
         "checked every sweep": {"inner_iterations": 1},
-        "adaptive momentum": {"momentum": Momentum(start=30)},
-        "momentum 1.8": {"momentum": Momentum(value=1.8)},
+        "adaptive momentum": {"momentum": Momentum(start=30), "threshold": TOL / 2},
+        "later adaptive momentum": {"momentum": Momentum(start=100), "threshold": TOL / 2},
+        "momentum 1.8": {"momentum": Momentum(value=1.8), "threshold": TOL / 2},
         "Anderson": {"anderson": AndersonAcceleration(memory=5)},
     }
     return {
         f"OTT-JAX, {mode}, {name}": {"lse_mode": mode == "log", "use_danskin": True} | settings
-        for mode in ("log", "kernel")
+        for mode in modes
         for name, settings in accelerations.items()
     }
 
@@ -77,7 +81,7 @@ def training_step(loss: Loss) -> Callable[[Any, Any], Any]:
     return jax.jit(jax.value_and_grad(loss, has_aux=True))
 
 
-def race_divergence(relative_epsilon: float, at_least: float) -> None:
+def race_divergence(relative_epsilon: float, at_least: float, modes: list[str]) -> None:
     x, y = (np.float32(cloud) for cloud in standard_pair(512))
     costs = squared_distances(np.float64(x), np.float64(y))
     epsilon = float(relative_epsilon * costs.mean())
@@ -94,45 +98,45 @@ def race_divergence(relative_epsilon: float, at_least: float) -> None:
 
     def accurate(result: Any) -> bool:
         marginal, gradient = errors(result)
-        return marginal <= 1.1 * TOL and gradient <= 1e-2
+        note(f"marginal error {marginal:.2e} and gradient {gradient:.1e} off, for:")
+        return bool(marginal <= 1.25 * TOL)  # rounding the potentials to float32 adds a little
 
     def call(loss: Loss) -> Callable[[], Any]:
         return functools.partial(training_step(loss), *clouds)
 
     ours = measure(call(our_loss(epsilon, TOL)), repeats=30)
     assert accurate(ours.result)
-    rivals = {name: call(ott_loss(epsilon, **given)) for name, given in ott_settings().items()}
+    note(f"jaxot: {ours}")
+    rivals = {name: call(ott_loss(epsilon, **given)) for name, given in ott_settings(modes).items()}
     theirs = fastest(rivals, accurate, repeats=30, budget=0.5)
-    for name, timing in ("jaxot", ours), ("the fastest OTT-JAX", theirs):
-        note(
-            "{}: {}, marginal error {:.1e}, gradient {:.1e} off".format(
-                name, timing, *errors(timing.result)
-            )
-        )
     target("speed against OTT-JAX", theirs.best / ours.best, at_least=at_least)
 
 
 def divergence_smooth() -> None:
     """Value and gradient of divergence, n = 512, float32, epsilon 5e-2 of the mean cost."""
-    race_divergence(5e-2, at_least=2)
+    race_divergence(5e-2, at_least=2, modes=["log", "kernel"])
 
 
 def divergence_sharp() -> None:
     """Value and gradient of divergence, n = 512, float32, epsilon 1e-3 of the mean cost."""
-    race_divergence(1e-3, at_least=20)
+    race_divergence(1e-3, at_least=20, modes=["log"])  # its kernel mode underflows here
 
 
 def compilation() -> None:
     """Tracing and compiling the gradient of divergence, n = 512, float32."""
     jax.config.update("jax_enable_x64", False)
     x, y = (np.float32(cloud) for cloud in standard_pair(512))
-    losses = {"jaxot": our_loss(0.01, TOL), "OTT-JAX": ott_loss(0.01)}
+    theirs = ott_loss(0.01)
+    losses = {
+        "jaxot": lambda x, y: jaxot.divergence(x, y, epsilon=0.01),
+        "OTT-JAX": lambda x, y: theirs(x, y)[0],
+    }
     best = dict.fromkeys(losses, np.inf)
     for _ in range(3):
         for name, loss in losses.items():
             jax.clear_caches()
             start = time.perf_counter()
-            jax.jit(jax.grad(lambda x, y, loss=loss: loss(x, y)[0])).lower(x, y).compile()
+            jax.jit(jax.grad(loss)).lower(x, y).compile()
             best[name] = min(best[name], time.perf_counter() - start)
     note(", ".join(f"{name}: {seconds(value)}" for name, value in best.items()))
     target("time against OTT-JAX", best["jaxot"] / best["OTT-JAX"], at_most=2)

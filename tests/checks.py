@@ -1,11 +1,16 @@
 """Inputs and independent references shared by the tests of entropic transport."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
+ROOT = Path(__file__).parent.parent
 B = np.array([[0.0, 1.0], [1.0, 0.0]])
 LINE = np.arange(3.0)
 L = (LINE[:, None] - LINE) ** 2, np.array([0.5, 0.3, 0.2]), np.array([0.2, 0.3, 0.5])
@@ -50,3 +55,21 @@ def equations(jaxpr):
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def run_together(environment, *commands, folder=ROOT, timeout=600):
+    """Run Python with each list of arguments at once, and return what each printed."""
+    environment = {key: value for key, value in environment.items() if "proxy" not in key.lower()}
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "cwd": folder}
+    processes = [
+        subprocess.Popen([sys.executable, *command], env=environment, **options)
+        for command in commands
+    ]
+    try:
+        printed = [process.communicate(timeout=timeout) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, (output, errors) in zip(processes, printed, strict=True):
+        assert process.returncode == 0, output + errors
+    return [output for output, _ in printed]

@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxot.balancing.driver import Progress, rescale
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.balancing.linear import reciprocal
+from jaxot.costs.sharding import whole
 
 _WIDEST_START = 30.0
 
@@ -20,18 +21,18 @@ def balance_self(
     """
     problem, init = lax.stop_gradient((problem, init))
     zeros = jnp.zeros_like(progress.dual.g)
-    dual = Dual(zeros, zeros, zeros, zeros)
+    dual = Dual(zeros, whole(zeros), zeros, whole(zeros))
     kernel = problem.kernel(dual)
     s = zeros if init is None else jnp.nan_to_num(init / problem.epsilon)
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
-    start = _with_both(kernel, (s + kernel.fit_rows(s)[0]) / 2)  # bounds every entry by 1
+    start = _with_both(kernel, (s + kernel.fit_rows(whole(s))[0]) / 2)  # bounds every entry by 1
     return rescale(kernel, start, progress._replace(dual=dual), tol, max_steps, _averaged_step)
 
 
 def _with_both(kernel: Kernel, s: Array) -> Scaled:
     u = kernel.rows.scaling(s)
-    sums = u * kernel.dot(u)
-    return Scaled(s, s, sums, sums)
+    sums = u * kernel.dot(whole(u))
+    return Scaled(s, whole(s), sums, whole(sums))
 
 
 def _averaged_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:

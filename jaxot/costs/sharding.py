@@ -10,7 +10,6 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 Arguments = ParamSpec("Arguments")
@@ -74,4 +73,5 @@ def sharded_like(points: Array, model: Array) -> Array:
     if not _mesh_of(model).auto_axes:
         return points
     rows = jnp.pad(lax.stop_gradient(model), [(0, max(len(points) - len(model), 0)), (0, 0)])
-    return shard_alike(lax.optimization_barrier(points), rows[: len(points)])[0]  # a new value
+    # XLA shards the operands of an elementwise choice alike, and cannot see this one's outcome.
+    return jnp.where(lax.optimization_barrier(jnp.array(True)), points, rows[: len(points)])

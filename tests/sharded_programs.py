@@ -1,0 +1,112 @@
+"""Run by test_sharding.py in a process of its own, since JAX fixes its devices at the start.
+
+Each program runs sharded and on one device, and what was seen is printed as a line of JSON.
+"""
+
+import contextlib
+import functools
+import json
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from checks import clouds, relative_error, squared_distances
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxot
+from jaxot.costs import forms, inputs
+
+X, Y, A, B = clouds(0, 200, 152, 3)
+COLLECTIVE = r"= (\S+|\(.*?\)) (?:all-reduce|all-gather|all-to-all|collective-permute)\("
+
+
+def largest(shapes):
+    """The most entries that any array in this text of a program has."""
+    sizes = re.findall(r"[a-z]\d*\[([\d,]+)\]", shapes)
+    return max((math.prod(map(int, size.split(","))) for size in sizes), default=0)
+
+
+def dense(cost, a):
+    def loss(cost, a):
+        solution = jaxot.solve(cost, a, B, epsilon=5e-3)
+        return solution.transport_cost + solution.apply(Y)[:, 0].var(), solution.plan()
+
+    return jax.value_and_grad(loss, (0, 1), has_aux=True)(cost, a)
+
+
+def points(x, a):
+    return jax.value_and_grad(
+        lambda x: jaxot.solve(jaxot.Points(x, Y), a, B, rho=1.0).transport_cost
+    )(x)
+
+
+def divergence(x, a):
+    return jax.value_and_grad(lambda x, y: jaxot.divergence(2 * x, y, a, B), (0, 1))(x, Y)
+
+
+def registrations(sources, targets):
+    fits = jax.vmap(lambda x, y: jaxot.register(x, y, search="local"))(sources, targets)
+    return fits.transform.matrix, fits.status
+
+
+def arguments_of(program):
+    if program is registrations:
+        sources = np.random.default_rng(0).normal(size=(4, 40, 2)) * [1, 0.4]
+        return sources, sources @ [[0.99, 0.14], [-0.14, 0.99]] + 1
+    return squared_distances(X, Y) if program is dense else X, A
+
+
+@functools.cache
+def on_one_device(program):
+    return jax.jit(program).lower(*arguments_of(program)).compile()
+
+
+def observe(program, axis_type, context):
+    mesh = jax.make_mesh((4,), ("rows",), (axis_type,))
+    rows = NamedSharding(mesh, PartitionSpec("rows"))
+    given = arguments_of(program)
+    sharded = jax.device_put(given, rows)
+    alone = on_one_device(program)
+    with jax.set_mesh(mesh) if context else contextlib.nullcontext():
+        together = jax.jit(program).lower(*sharded).compile()
+    text = together.as_text()
+    return {
+        "error": relative_error(jax.device_get(together(*sharded)), alone(*given)),
+        "memory": together.memory_analysis().temp_size_in_bytes
+        / alone.memory_analysis().temp_size_in_bytes,
+        "largest array": largest(text),
+        "largest message": largest(" ".join(re.findall(COLLECTIVE, text))),
+    }
+
+
+def eagerly():
+    mesh = jax.make_mesh((4,), ("rows",))
+    x = jax.device_put(X, NamedSharding(mesh, PartitionSpec("rows")))
+    together, alone = (jaxot.solve(jaxot.Points(x, Y)).check() for x in (x, X))
+    outputs = [(s.plan(), s.apply(Y), jnp.dot(s.f, A), s.value) for s in (together, alone)]
+    return {
+        "error": relative_error(*jax.device_get(outputs)),
+        "rows of a shard": outputs[0][0].addressable_shards[0].data.shape[0],
+    }
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 4)
+    seen = {"eager": eagerly()}
+    for axis_type in AxisType.Auto, AxisType.Explicit:
+        for program in dense, divergence:
+            seen[f"{program.__name__} {axis_type.name}"] = observe(program, axis_type, False)
+    seen["registrations"] = observe(registrations, AxisType.Explicit, context=False)
+    inputs.stored.__defaults__, forms._BLOCK_ENTRIES = (0,), 64 * len(X)
+    jax.clear_caches()
+    on_one_device.cache_clear()
+    seen["blockwise points Auto"] = observe(points, AxisType.Auto, context=True)
+    seen["blockwise divergence Explicit"] = observe(divergence, AxisType.Explicit, context=True)
+    print(json.dumps(seen))
+
+
+if __name__ == "__main__":
+    main()
