@@ -1,6 +1,7 @@
 """What a training step costs: values, gradients, compilation and memory, beside OTT-JAX."""
 
 import functools
+import importlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -32,7 +33,7 @@ def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def relative_error(actual: Any, expected: Any, floor: float = 0.0) -> float:
-    return float(np.linalg.norm(actual - expected) / max(np.linalg.norm(expected), floor))
+    return float(np.linalg.norm(actual - expected) / np.maximum(np.linalg.norm(expected), floor))
 
 
 def our_loss(epsilon: float, tol: float) -> Loss:
@@ -48,6 +49,7 @@ def ott_loss(epsilon: float, **settings: Any) -> Loss:
 
     def loss(x: Array, y: Array) -> tuple[Array, Any]:
         options = {"threshold": TOL, "max_iterations": 10_000} | settings
+        output: Any
         value, output = sinkdiv(x, y, epsilon=epsilon, solve_kwargs=options)
         shift = epsilon * np.float32(np.log(len(x)))  # OTT's potentials include the weights
         return value, [potential + shift for potential in output.potentials[0]]
@@ -60,15 +62,14 @@ def ott_settings(modes: list[str]) -> dict[str, dict[str, Any]]:
 
     Its threshold is on one marginal, and with momentum the other is off as well.
     """
-    from ott.solvers.linear.acceleration import AndersonAcceleration, Momentum
-
-    accelerations = {
+    ott = importlib.import_module("ott.solvers.linear.acceleration")
+    accelerations: dict[str, dict[str, Any]] = {
         "plain": {},
         "checked every sweep": {"inner_iterations": 1},
-        "adaptive momentum": {"momentum": Momentum(start=30), "threshold": TOL / 2},
-        "later adaptive momentum": {"momentum": Momentum(start=100), "threshold": TOL / 2},
-        "momentum 1.8": {"momentum": Momentum(value=1.8), "threshold": TOL / 2},
-        "Anderson": {"anderson": AndersonAcceleration(memory=5)},
+        "adaptive momentum": {"momentum": ott.Momentum(start=30), "threshold": TOL / 2},
+        "later adaptive momentum": {"momentum": ott.Momentum(start=100), "threshold": TOL / 2},
+        "momentum 1.8": {"momentum": ott.Momentum(value=1.8), "threshold": TOL / 2},
+        "Anderson": {"anderson": ott.AndersonAcceleration(memory=5)},
     }
     return {
         f"OTT-JAX, {mode}, {name}": {"lse_mode": mode == "log", "use_danskin": True} | settings
@@ -82,10 +83,10 @@ def training_step(loss: Loss) -> Callable[[Any, Any], Any]:
 
 
 def race_divergence(relative_epsilon: float, at_least: float, modes: list[str]) -> None:
-    x, y = (np.float32(cloud) for cloud in standard_pair(512))
-    costs = squared_distances(np.float64(x), np.float64(y))
+    x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
+    costs = squared_distances(x.astype(float), y.astype(float))
     epsilon = float(relative_epsilon * costs.mean())
-    exact = np.asarray(training_step(our_loss(epsilon, 1e-9))(np.float64(x), np.float64(y))[1])
+    exact = np.asarray(training_step(our_loss(epsilon, 1e-9))(x.astype(float), y.astype(float))[1])
     jax.config.update("jax_enable_x64", False)
     clouds = jnp.asarray(x), jnp.asarray(y)
 
@@ -125,7 +126,7 @@ def divergence_sharp() -> None:
 def compilation() -> None:
     """Tracing and compiling the gradient of divergence, n = 512, float32."""
     jax.config.update("jax_enable_x64", False)
-    x, y = (np.float32(cloud) for cloud in standard_pair(512))
+    x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
     theirs = ott_loss(0.01)
     losses = {
         "jaxot": lambda x, y: jaxot.divergence(x, y, epsilon=0.01),
@@ -191,7 +192,7 @@ def float32_accuracy() -> None:
 def large_gradient() -> None:
     """The gradient of divergence, n = 20,000, float32, default settings."""
     x, y = (jnp.asarray(cloud, "float32") for cloud in standard_pair(20_000))
-    program = jax.jit(jax.grad(jaxot.divergence)).lower(x, y).compile()
+    program: Any = jax.jit(jax.grad(jaxot.divergence)).lower(x, y).compile()
     timing = measure(lambda: program(x, y), repeats=0, compiles=False)
     # Moving a cloud changes the divergence by the square of the distance between the means.
     assert relative_error(timing.result.sum(0), 2 * (x.mean(0) - y.mean(0))) < 1e-2

@@ -6,6 +6,7 @@ Without files it paints two landscapes. It needs matplotlib.
 """
 
 import argparse
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ DAY = [(0.25, 0.5, 0.9), (0.8, 0.9, 1), (0.45, 0.65, 0.55), (0.3, 0.55, 0.25), (
 DUSK = [(0.75, 0.3, 0.4), (1, 0.8, 0.4), (0.55, 0.25, 0.35), (0.35, 0.15, 0.3), (0.1, 0.05, 0.15)]
 
 
-def landscape(colours: list[tuple[float, ...]], random: np.random.Generator) -> np.ndarray:
+def landscape(colours: Sequence[tuple[float, ...]], random: np.random.Generator) -> np.ndarray:
     """A sky that fades from the first colour to the second, behind a ridge of each other one."""
     down, across = np.mgrid[0:1:160j, 0:1:240j]
     top, horizon, *ridges = np.array(colours)

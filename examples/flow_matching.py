@@ -1,4 +1,4 @@
-"""Pair each minibatch of noise with its data inside jit, so that flow matching learns straight paths.
+"""Pair each minibatch with its noise inside jit, so that flow matching learns straight paths.
 
 The data are the noise, stretched and moved. The optimal flow is then known, and is checked.
 """

@@ -7,6 +7,7 @@ On a CPU it makes four virtual devices in all.
 """
 
 import sys
+from typing import Any
 
 import jax
 import numpy as np
@@ -32,9 +33,9 @@ def main(coordinator: str | None = None, processes: str = "1", process: str = "0
     rows = jax.device_put(x, NamedSharding(mesh, PartitionSpec("rows")))
 
     step = jax.jit(jax.value_and_grad(jaxot.divergence))
-    together, alone = step.lower(rows, y).compile(), step.lower(x, y).compile()
-    (value, gradient), (expected, expected_gradient) = together(rows, y), alone(x, y)
-    memory = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in (together, alone)]
+    programs: list[Any] = [step.lower(cloud, y).compile() for cloud in (rows, x)]
+    (value, gradient), (expected, expected_gradient) = programs[0](rows, y), programs[1](x, y)
+    memory = [program.memory_analysis().temp_size_in_bytes / 1e6 for program in programs]
     print(f"{mesh.size} devices: divergence {value:.6f} with {memory[0]:.1f} MB on each")
     print(f"one device: divergence {expected:.6f} with {memory[1]:.1f} MB")
 
