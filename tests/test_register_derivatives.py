@@ -76,7 +76,7 @@ def test_default_gradient_in_float32_on_a_copy_with_padding(float32):
 @pytest.mark.parametrize(
     ("n", "options"), [(13_000, {}), (600, {"partial": False, "search": "local", "model": "tps"})]
 )
-def test_value_and_gradient_export_for_accelerators(n, options):
+def test_value_and_gradient_export_for_accelerators(n, options, float32):
     def loss(x, y):
         result = register(x, y, **options)
         return result.transform(x).sum(), result
@@ -84,6 +84,6 @@ def test_value_and_gradient_export_for_accelerators(n, options):
     cloud = jax.ShapeDtypeStruct((n, 3), jnp.float32)
     traced = jax.jit(lambda x, y: jax.tree.leaves(jax.grad(loss, (0, 1), has_aux=True)(x, y)))
     text = jax.export.export(traced, platforms=["cuda", "tpu"])(cloud, cloud).mlir_module()
-    assert not re.findall(r".*(?:xf64|callback).*", text)[:1]
+    assert not re.findall(r".*(?:f64|callback).*", text)[:1]
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)

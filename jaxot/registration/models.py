@@ -10,7 +10,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxot.registration.geometry import (
     Cloud,
@@ -52,9 +52,8 @@ class Spline:
         eye = jnp.eye(len(controls), dtype=controls.dtype)
         eps = jnp.finfo(controls.dtype).eps
         linear = with_ones(controls) * live[:, None]
-        ridge = eps**0.75 * jnp.eye(linear.shape[1], dtype=controls.dtype)
-        basis = jnp.linalg.qr(jnp.concatenate([linear, ridge]))[0][: len(controls)]
-        projector = eye * live - matmul(basis, basis.T)
+        gram = matmul(linear.T, linear) + eps**0.75 * jnp.eye(linear.shape[1], dtype=linear.dtype)
+        projector = eye * live - matmul(linear, jnp.linalg.solve(gram, linear.T))
         energy = matmul(projector, matmul(spline_kernel(controls, controls), projector))
         jitter = 4 * eps * (1 + lax.stop_gradient(jnp.linalg.norm(energy)))
         bending = jnp.linalg.cholesky(energy + eye - projector + jitter * eye).T
@@ -163,15 +162,10 @@ class Model:
         identity = jnp.eye(p, d, dtype=targets.dtype)
         if self.kind in ("affine", "tps"):
             rows, values = self.penalty_rows(identity)
-            ridge = jnp.finfo(targets.dtype).eps ** 0.45 * jnp.eye(p, dtype=targets.dtype)
             weights = root(mass)[:, None]
-            design = jnp.concatenate([weights * features, rows, ridge])
-            q, r = jnp.linalg.qr(design)
-            misfit = jnp.concatenate([weights * targets, values]) - design[:-p, :d]
-            pose = solve_triangular(r, matmul(q[:-p].T, misfit))
-            # A second pass takes the ridge's bias out of all that the data determines.
-            pose += solve_triangular(r, matmul(q[:-p].T, misfit - matmul(design[:-p], pose)))
-            return identity + pose
+            design = jnp.concatenate([weights * features, rows])
+            misfit = jnp.concatenate([weights * targets, values]) - design[:, :d]
+            return identity + _least_squares(design, misfit)
         source_mean, target_mean = matmul(mass, features[:, :d]), matmul(mass, targets)
         source = features[:, :d] - source_mean
         moments = matmul(source.T * mass, targets - target_mean)
@@ -242,3 +236,21 @@ def _radius(cloud: Cloud) -> Array:
     extent = lax.stop_gradient(jnp.abs(cloud.points).max())
     points = ratio(cloud.points, extent)
     return extent * root(cloud.mean(dot(points, points)))
+
+
+def _least_squares(design: Array, values: Array) -> Array:
+    """The least solution, by QR with a slight ridge.
+
+    One step on the normal equations takes out the ridge's bias, and carries all derivatives.
+    """
+    p = design.shape[1]
+    ridge = float(jnp.finfo(design.dtype).eps) ** 0.45
+    padded = jnp.concatenate([lax.stop_gradient(design), ridge * jnp.eye(p, dtype=design.dtype)])
+    q, r = jnp.linalg.qr(padded)
+    rough = solve_triangular(r, matmul(q[:-p].T, lax.stop_gradient(values)))
+    return rough + lax.custom_linear_solve(
+        lambda change: matmul(design.T, matmul(design, change)) + ridge**2 * change,
+        matmul(design.T, values - matmul(design, rough)),
+        lambda _, side: cho_solve((r, False), side),
+        symmetric=True,
+    )
