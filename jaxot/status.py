@@ -92,7 +92,7 @@ def poison(tree: T, bad: Array) -> T:
     def spoil(leaf: Array) -> Array:
         if not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
-        return leaf * jnp.where(bad, jnp.nan, 1).astype(leaf.dtype)
+        return leaf * jnp.where(bad, jnp.nan, jnp.ones((), leaf.dtype))
 
     return jax.tree.map(spoil, tree)
 
@@ -165,5 +165,8 @@ def report(result: R) -> R:
 
 def _own_frames() -> int:
     """The stack level at which a warning points to the code that called this package."""
-    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    names = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
     return len(list(itertools.takewhile(lambda name: name.startswith("jaxot."), names)))

@@ -7,14 +7,11 @@ from scipy.optimize import linear_sum_assignment
 import jaxot
 from benchmarks.harness import standard_pair
 from benchmarks.magic import magic
+from benchmarks.problems import clouds, squared_distances
 from jaxot import Edges, Points, Status
 
 inf = np.inf
 quietly = jax.jit(jaxot.assign)
-
-
-def squared(x, y):
-    return ((x[:, None] - y) ** 2).sum(-1)
 
 
 def optimum(cost):
@@ -89,7 +86,9 @@ def test_failures():
 
 def random_cost(random, shape, kind):
     if kind == 0:
-        return squared(random.normal(size=(shape[0], 2)), random.normal(size=(shape[1], 2)) + 1)
+        return squared_distances(
+            random.normal(size=(shape[0], 2)), random.normal(size=(shape[1], 2)) + 1
+        )
     if kind == 1:
         return random.integers(-3, 3, shape).astype(float)
     if kind == 2:
@@ -153,6 +152,29 @@ def test_lung_landmarks(data):
         table = np.pad(table, ((0, 128 - len(table)), (0, 0)))
         result = jaxot.assign(Points(table[:, :3], table[:, 3:]), row_mask=mask, col_mask=mask)
         assert (result.cols != np.arange(128))[mask].sum() == (2 if "094" in path.name else 0)
+
+
+@pytest.mark.parametrize("kind", ["standard", "clusters", "surfaces", "duplicates"])
+def test_large_clouds_are_certified_on_all_pairs(kind):
+    x, y = clouds(kind, 1500, 1500)
+    cost = squared_distances(x, y)
+    assert_certified(jaxot.assign(Points(x, y)), cost, optimum(cost))
+
+
+@pytest.mark.parametrize(("rows", "limit"), [(1400, inf), (1600, inf), (1550, 0.02)])
+def test_large_rectangles_and_limits(rows, limit):
+    x, y = clouds("standard", 1600, 1500)
+    mask = np.arange(1600) < rows
+    result = jaxot.assign(Points(x, y), limit=limit, row_mask=mask)
+    cost = np.where(mask[:, None], squared_distances(x, y), inf)
+    assert_certified(result, cost, optimum(np.minimum(cost[mask], limit)))
+
+
+def test_large_clouds_in_high_dimension_with_a_metric_of_ones_own():
+    x, y = np.random.default_rng(0).normal(size=(2, 1500, 12))
+    skewed = lambda p, q: jnp.abs(p - 2 * q).sum()  # noqa: E731
+    cost = np.abs(x[:, None] - 2 * y).sum(-1)
+    assert_certified(jaxot.assign(Points(x, y, skewed)), cost, optimum(cost))
 
 
 def test_long_sparse_cycle():

@@ -8,16 +8,13 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 import jaxot
 from benchmarks.harness import standard_pair
+from benchmarks.problems import squared_distances
 from jaxot import Points, Status
 from jaxot.costs.forms import Blockwise, Sparse
 from jaxot.costs.kdtree import kd_order
 from jaxot.costs.pairs import is_repeat
 from jaxot.costs.search import best
 from jaxot.transport.total_support import with_total_support
-
-
-def squared(x, y):
-    return ((x[:, None] - y) ** 2).sum(-1)
 
 
 def random_support(random, a, b):
@@ -63,7 +60,7 @@ def test_the_search_is_exact(n, m):
         g = [(y**2).sum(1) - ((y - 5) ** 2).sum(1), np.zeros(m), random.normal(size=m)][kind % 3]
         g = np.where(random.random(m) < (0.99 if kind == 3 else 0.1), -np.inf, g)
         found = best(Blockwise(jnp.asarray(x), jnp.asarray(y)), jnp.asarray(g), 6)
-        scores = squared(x, y) - g
+        scores = squared_distances(x, y) - g
         expected = np.sort(scores, axis=1)[:, :6]
         np.testing.assert_allclose(found.scores[:, 0], expected[:, 0], rtol=0, atol=1e-12)
         np.testing.assert_allclose(
@@ -100,7 +97,7 @@ def weighted():
 
 
 def outside_mass(solution, x, y, a, b):
-    exponent = solution.f[:, None] + solution.g - squared(x, y)
+    exponent = solution.f[:, None] + solution.g - squared_distances(x, y)
     everywhere = np.outer(a, b) * np.exp(exponent / solution.epsilon)
     return everywhere[np.asarray(solution.plan()) == 0].sum()
 

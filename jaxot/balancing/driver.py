@@ -254,8 +254,8 @@ class _Walk(NamedTuple):
     failures: Array
     """Stages in a row whose scalings grew too far."""
     retreats: Array
-    peak: Array
-    """The largest epsilon of a retreat."""
+    strict: Array
+    """A tolerance under the error that caused a retreat, so that the retreat mends it."""
     idle: Array
     done: Array
 
@@ -290,9 +290,10 @@ def walk(
         last = walk.level == 0
         may_climb = warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
         may_climb &= walk.level < top
-        loose = _FIRST_STAGE_TOL * (here.epsilon / jnp.maximum(start, walk.peak)) ** 0.75
-        loose = jnp.maximum(loose, _TIGHTEST_STAGE_TOL)
-        loose = jnp.maximum(tol, loose if stage_tol is None else stage_tol)
+        loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
+        loose = jnp.maximum(
+            tol, jnp.minimum(loose if stage_tol is None else stage_tol, walk.strict)
+        )
         run = functools.partial(
             stage,
             tol=jnp.where(last, tol, loose),
@@ -328,7 +329,7 @@ def walk(
             jnp.where(climbs > 0, 0, walk.solved + solved),
             failures,
             walk.retreats + retreats,
-            jnp.maximum(walk.peak, retreats * here.epsilon * growth**2),
+            jnp.fmin(walk.strict, jnp.where(retreats, after.error / 4, jnp.inf)),
             walk.idle + (idle & (level >= walk.level)),
             done,
         )
@@ -336,7 +337,16 @@ def walk(
     level = level_of(problem.epsilon if first is None else first) if warm else top
     zero = jnp.int32(0)
     begin = _Walk(
-        progress, memo, level, progress.dual.g, zero, zero, zero, 0 * top, zero, jnp.array(False)
+        progress,
+        memo,
+        level,
+        progress.dual.g,
+        zero,
+        zero,
+        zero,
+        top + jnp.inf,
+        zero,
+        jnp.array(False),
     )
     end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
     return end.progress, end.memo, problem.epsilon * growth**end.level

@@ -1,11 +1,10 @@
 """The scale of a cost that matters to transport: what is left after row and column means."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Form
+from jaxot.costs.inputs import NEVER
 from jaxot.costs.metrics import sqeuclidean
 
 _SAMPLE = 512
@@ -44,24 +43,19 @@ def _of_entries(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
     def mean(total: Array, weight: Array) -> Array:
         return total / jnp.where(weight > 0, weight, 1)
 
-    def weighted(function: Callable[[Array], Array], u: Array, v: Array, axis: int) -> Array:
-        def entry(c: Array, u: tuple[Array, Array], v: tuple[Array, Array]) -> Array:
-            weight = u[1] if axis == 0 else v[1]
-            return jnp.where((c < jnp.inf) & (weight > 0), weight * function(c - u[0] - v[0]), 0)
-
-        return cost.map(entry, (u, a), (v, b)).sum(axis)
-
-    no_rows, no_cols = jnp.zeros_like(a), jnp.zeros_like(b)
-    row_weight = weighted(jnp.ones_like, no_rows, no_cols, 1)
-    row_means = mean(weighted(jnp.positive, no_rows, no_cols, 1), row_weight)
-    col_weight = weighted(jnp.ones_like, no_rows, no_cols, 0)
-    col_means = mean(weighted(jnp.positive, row_means, no_cols, 0), col_weight)
+    allowed = cost.map(lambda c, *_: (c < NEVER).astype(c.dtype))
+    finite = cost.map(lambda c, *_: jnp.where(c < NEVER, c, 0))
+    row_weight = allowed.dot(b)
+    row_means = mean(finite.dot(b), row_weight)
+    col_means = mean(finite.tdot(a) - allowed.tdot(a * row_means), allowed.tdot(a))
     size = jnp.sum(a * jnp.abs(row_means)) + jnp.sum(b * jnp.abs(col_means))
     unit = jnp.where(size > 0, size, 1)  # keeps the squares within the range of float32
-    squares = weighted(lambda c: (c * (1 / unit)) ** 2, row_means, col_means, 1)
-    spread = unit * jnp.sqrt(
-        mean(jnp.sum(jnp.where(a > 0, a * squares, 0)), jnp.sum(a * row_weight))
+    squares = cost.map(
+        lambda c, row, col: jnp.where(c < NEVER, ((c - row - col) * (1 / unit)) ** 2, 0),
+        row_means,
+        col_means,
     )
+    spread = unit * jnp.sqrt(mean(jnp.sum(a * squares.dot(b)), jnp.sum(a * row_weight)))
     return jnp.where(spread > 4 * jnp.finfo(a.dtype).eps * size, spread, 0), col_means
 
 

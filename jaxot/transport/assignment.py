@@ -158,15 +158,17 @@ def assign_checked(
         otherwise=Status.PRECISION_LIMIT,
     )
     sign = -1 if maximize else 1
-    total = paid.sum() + jnp.where(found.stuck, jnp.inf, 0).astype(dtype)
+    total = paid.sum() + jnp.where(found.stuck, jnp.inf, jnp.zeros((), dtype))
     numbers = poison((sign * total, sign * f, sign * g, gap), wrong)
     return Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
 
 
 def _is_whole(cost: Form) -> Array | bool:
+    """A guess from a sample. It decides only whether the warm start is rounded."""
     if isinstance(cost, Blockwise):
         return False
-    return jnp.all(jnp.floor(cost.values) == cost.values)
+    sample = cost.values.ravel()[:: cost.values.size // 4096 | 1]
+    return jnp.all(jnp.floor(sample) == sample)
 
 
 def _certificate(market: Market, found: Matching, paid: Array) -> tuple[Array, Array, Array, Array]:

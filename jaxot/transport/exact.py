@@ -14,6 +14,7 @@ from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
 from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
 from jaxot.costs.inputs import (
+    STORED_ENTRIES,
     Cost,
     as_cost,
     as_scalar,
@@ -27,6 +28,7 @@ from jaxot.costs.inputs import (
 from jaxot.costs.pairs import first_listing
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
+from jaxot.costs.types import Points
 from jaxot.status import Fault, Status, any_fault, first_status, poison, pytree, report
 from jaxot.transport.certificate import Bound, Goal, Primal, inner
 from jaxot.transport.exact_path import follow_to_gap
@@ -40,6 +42,7 @@ METHODS = (*STEPS, *ADVANCES)
 
 _DENSE_ENTRIES = 2**18
 _LOOSE_GAP = 1e-5
+_ROUGH_GAP = 1e-3
 
 
 @pytree
@@ -120,13 +123,16 @@ def emd(
     controls = PathOptions.checked(dtype, method, max_steps, history, **numbers)
     plain = method == "auto" and history is None and all(x is None for x in numbers.values())
     # A loose gap is reached sooner than a large assignment is finished.
-    loose = isinstance(gap, float) and gap >= _LOOSE_GAP and n > 2**14
+    known_gap = gap if isinstance(gap, float) else 0
+    loose = known_gap >= _LOOSE_GAP and n > 2**14
     by_matching = plain and a is None and b is None and n == m and not loose
+    # A rough gap is reached before the plan is sparse.
+    rough = known_gap >= _ROUGH_GAP and not isinstance(cost, Points)
     a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    return report(_emd(cost, a, b, as_scalar("gap", gap, dtype), controls, by_matching))
+    return report(_emd(cost, a, b, as_scalar("gap", gap, dtype), controls, by_matching, rough))
 
 
-@functools.partial(jax.jit, static_argnames="by_matching")
+@functools.partial(jax.jit, static_argnames=("by_matching", "rough"))
 @on_any_mesh
 def _emd(
     cost: Cost,
@@ -135,6 +141,7 @@ def _emd(
     gap: Array | None,
     controls: PathOptions,
     by_matching: bool,
+    rough: bool,
 ) -> Transport:
     n, m, dtype = shape_and_type(cost)
     a, b, faults = resolve_weights(a, b, (n, m), dtype)
@@ -155,7 +162,8 @@ def _emd(
     if by_matching:
         primal, dual, progress = _by_matching(problem, max_steps)
     else:
-        follow = interior_point if controls.method in ADVANCES else _by_path
+        by_path = functools.partial(_by_path, rough=rough)
+        follow = interior_point if controls.method in ADVANCES else by_path
         primal, dual, progress = follow(problem, goal, max_steps, controls, may_forbid(cost))
 
     status = first_status(
@@ -169,7 +177,7 @@ def _emd(
     f, g = jnp.where(a > 0, dual.f - shift, 0), jnp.where(b > 0, dual.g + shift, 0)
     value = inner(primal.plan, form) + jnp.sum(f * (a - fixed_a)) + jnp.sum(g * (b - fixed_b))
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
-    value += jnp.where(primal.lost > goal.most_lost(), jnp.inf, 0).astype(dtype)
+    value += jnp.where(primal.lost > goal.most_lost(), jnp.inf, jnp.zeros((), dtype))
     f, g, value, lower_bound, plan = poison((f, g, value, lower_bound, primal.plan), wrong)
     return Transport(
         status,
@@ -206,12 +214,19 @@ def _by_matching(problem: Problem, max_steps: Array) -> tuple[Primal, Bound, Pro
 
 
 def _by_path(
-    problem: Problem, goal: Goal, max_steps: Array, controls: PathOptions, forbids: bool
+    problem: Problem,
+    goal: Goal,
+    max_steps: Array,
+    controls: PathOptions,
+    forbids: bool,
+    rough: bool,
 ) -> tuple[Primal, Bound, Progress]:
     cost: Form = problem.cost
     n, m = cost.shape
     sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
-    sparse &= controls.method == "auto" or (isinstance(cost, Blockwise) and n * m > 2**24)
+    sparse &= (controls.method == "auto" and not rough) or (
+        isinstance(cost, Blockwise) and n * m > STORED_ENTRIES
+    )
     row_order, col_order = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
     if isinstance(cost, Blockwise) and sparse and is_large(cost):
         cost, row_order, col_order = sort_points(cost)

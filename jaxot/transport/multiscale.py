@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,10 +107,16 @@ def _merged(
 
 def sharpness(problem: Problem, dual: Dual) -> Array:
     """About 1 over the number of pairs among which a point's mass is split."""
-    a, b = reciprocal(problem.rows.weights), reciprocal(problem.cols.weights)
-    plan = problem.plan(dual)
-    filled = plan.map(lambda mass, a, b: mass * (mass * jnp.maximum(a, b)), a, b)
-    return filled.sum(1).sum() * reciprocal(plan.sum(1).sum())
+    kernel = problem.kernel(dual, jnp.float32)
+    # The mean share, by mass, that a pair carries of the lighter of its row and its column.
+    u, v = kernel.rows.scaling(dual.s), kernel.cols.scaling(dual.t)
+    row = u, u * jnp.sqrt(reciprocal(kernel.rows.weights))
+    col = v * jnp.sqrt(reciprocal(kernel.cols.weights)), v
+    filled = kernel.matrix.map(
+        lambda entry, u, v: (entry * jnp.maximum(u[0] * v[0], u[1] * v[1])) ** 2,
+        *jax.tree.map(lambda side: side.astype(jnp.float32), (row, col)),
+    )
+    return filled.sum(1).sum() * reciprocal(kernel.rows.demand(dual.s).sum())
 
 
 def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
