@@ -104,4 +104,6 @@ def _roots(parent: Array) -> Array:
         further = take(state[1], state[1])
         return state[0] + 1, further, (further != state[1]).any()
 
-    return lax.while_loop(lambda s: s[2] & (s[0] < 32), jump, (jnp.int32(0), parent, True))[1]
+    return lax.while_loop(
+        lambda s: s[2] & (s[0] < 32), jump, (jnp.int32(0), parent, jnp.array(True))
+    )[1]

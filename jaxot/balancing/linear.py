@@ -98,7 +98,9 @@ class Hessian:
             plan = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v)
             assert isinstance(plan, Sparse)
             whole = jnp.concatenate([damped, self.row_diagonal])
-            correction = self.kernel.hierarchy.correction(plan.values, whole, jnp.finfo(dtype).eps)
+            correction = self.kernel.hierarchy.correction(
+                plan.values, whole, float(jnp.finfo(dtype).eps)
+            )
         return conjugate_gradient(schur, lax.stop_gradient(diagonal), rhs, tol, limit, correction)
 
     def solve(

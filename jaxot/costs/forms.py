@@ -102,6 +102,11 @@ class Sparse:
         v = jax.tree.map(lambda leaf: take(leaf, self.cols), v)
         return dataclasses.replace(self, values=function(self.values, u, v))
 
+    def extended(self, rows: Array, cols: Array, values: Array) -> "Sparse":
+        parts = zip((self.rows, self.cols, self.values), (rows, cols, values), strict=True)
+        rows, cols, values = map(jnp.concatenate, parts)
+        return Sparse(rows, cols, values, self.shape)
+
     def _lines(self, axis: int, start: float, values: Array) -> Any:
         empty = jnp.full((self.shape[1 - axis], *values.shape[1:]), start, values.dtype)
         return empty.at[self.rows if axis else self.cols]

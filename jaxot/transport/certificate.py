@@ -68,8 +68,7 @@ def rounded(cost: Form, plan: Dense | Sparse, a: Array, b: Array) -> Primal:
     if isinstance(plan, Dense):
         plan = Dense(plan.values.at[rows, cols].add(masses))
     else:
-        parts = zip((plan.rows, plan.cols, plan.values), (rows, cols, masses), strict=True)
-        plan = Sparse(*map(jnp.concatenate, parts), plan.shape)
+        plan = plan.extended(rows, cols, masses)
     return Primal(plan, inner(plan, cost), lost)
 
 

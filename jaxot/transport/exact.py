@@ -34,7 +34,7 @@ from jaxot.transport.certificate import Bound, Goal, Primal, inner
 from jaxot.transport.exact_path import follow_to_gap
 from jaxot.transport.interior import ADVANCES, interior_point
 from jaxot.transport.matching import optimal_matching
-from jaxot.transport.multiscale import SUPPORT, is_large, sort_points, unsorted
+from jaxot.transport.multiscale import SUPPORT, is_large, sort_problem, unsorted
 from jaxot.transport.plans import PlanResult
 from jaxot.transport.pricing import Market
 
@@ -227,16 +227,9 @@ def _by_path(
     sparse &= (controls.method == "auto" and not rough) or (
         isinstance(cost, Blockwise) and n * m > STORED_ENTRIES
     )
-    row_order, col_order = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
-    if isinstance(cost, Blockwise) and sparse and is_large(cost):
-        cost, row_order, col_order = sort_points(cost)
-    elif isinstance(cost, Blockwise):
+    if isinstance(cost, Blockwise) and not (sparse and is_large(cost)):
         cost = Dense(cost.todense())
-    rows, cols = (
-        Marginal(problem.rows.weights[row_order]),
-        Marginal(problem.cols.weights[col_order]),
-    )
-    ordered = Problem(cost, rows, cols, problem.epsilon)
+    ordered, row_order, col_order = sort_problem(dataclasses.replace(problem, cost=cost))
     primal, dual, progress = follow_to_gap(ordered, goal, max_steps, controls, sparse, forbids)
     plan = primal.plan
     if sparse:

@@ -97,6 +97,7 @@ def follow_to_gap(
 
     support = Support.empty(cost, SUPPORT) if sparse else None
     nothing = (cost if support is None else support.cost).map(lambda c, *_: jnp.zeros_like(c))
+    assert isinstance(nothing, Dense | Sparse)
     far = jnp.full((), jnp.inf, a.dtype)
     primal = Primal(rounded(cost, nothing, a, b).plan, far, far)
     dual = Bound(jnp.zeros_like(a), jnp.zeros_like(b), -far)

@@ -21,6 +21,14 @@ class Scan(NamedTuple):
     next_distance: Array
 
 
+class Distances(NamedTuple):
+    """Tentative distances of all columns, and the rows through which they are reached."""
+
+    distance: Array
+    via: Array
+    closed: Array
+
+
 class Complete(NamedTuple):
     """Every scan is a pass over a whole row."""
 
@@ -28,22 +36,17 @@ class Complete(NamedTuple):
     rounding: Array
     """Distances this close count as tied."""
 
-    class Frontier(NamedTuple):
-        distance: Array
-        via: Array
-        closed: Array
-
-    def empty(self) -> Frontier:
+    def empty(self) -> Distances:
         m = self.cost.shape[1]
         far = jnp.full(m, jnp.inf, self.cost.dtype)
-        return self.Frontier(far, jnp.zeros(m, jnp.int32), jnp.zeros(m, bool))
+        return Distances(far, jnp.zeros(m, jnp.int32), jnp.zeros(m, bool))
 
-    def reset(self, frontier: Frontier) -> Frontier:
+    def reset(self, frontier: Distances) -> Distances:
         return self.empty()
 
     def scan(
-        self, frontier: Frontier, row: Array, offset: Array, g: Array, owner: Array, bound: Array
-    ) -> tuple[Frontier, Scan]:
+        self, frontier: Distances, row: Array, offset: Array, g: Array, owner: Array, bound: Array
+    ) -> tuple[Distances, Scan]:
         m = len(g)
         through = self.cost.rows_at(row[None])[0] - g + offset
         better = (through < frontier.distance) & ~frontier.closed
@@ -56,37 +59,37 @@ class Complete(NamedTuple):
         col, free = rank % m, rank < m
         closed = frontier.closed | (jnp.arange(m, dtype=jnp.int32) == rank - m)
         found = Scan(col, jnp.where(free, least, jnp.inf), col, jnp.where(free, jnp.inf, least))
-        return self.Frontier(distance, jnp.where(better, row, frontier.via), closed), found
+        return Distances(distance, jnp.where(better, row, frontier.via), closed), found
 
     def settle(
-        self, frontier: Frontier, f: Array, g: Array, cols: Array, owner: Array, length: Array
+        self, frontier: Distances, f: Array, g: Array, cols: Array, owner: Array, length: Array
     ) -> tuple[Array, Array]:
         """Shift the potentials of what was reached, so that the shortest path becomes tight."""
         shift = jnp.where(frontier.closed, jnp.maximum(length - frontier.distance, 0), 0)
         return f + jnp.where(cols >= 0, shift[cols], 0), g - shift
 
 
-class Listed(NamedTuple):
-    """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size.
+class Queue(NamedTuple):
+    """Distances that carry the stamp of their search, with minima of blocks of columns."""
 
-    Distances carry the stamp of their search, and minima of blocks of columns form the queue.
-    """
+    distance: Array
+    via: Array
+    stamp: Array
+    """`search` for a column that waits, `search + 1` once closed, and less if not reached."""
+    block_least: Array
+    closed: Array
+    closed_count: Array
+    search: Array
+
+
+class Listed(NamedTuple):
+    """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size."""
 
     starts: Array
     cols: Array
     costs: Array
     columns: int
     window: int
-
-    class Frontier(NamedTuple):
-        distance: Array
-        via: Array
-        stamp: Array
-        """`search` for a column that waits, `search + 1` once closed, and less if not reached."""
-        block_least: Array
-        closed: Array
-        closed_count: Array
-        search: Array
 
     @classmethod
     def from_lists(cls, cols: Array, costs: Array, columns: int) -> "Listed":
@@ -108,13 +111,13 @@ class Listed(NamedTuple):
     def _width(self) -> int:
         return math.isqrt(self.columns) + 1
 
-    def empty(self) -> Frontier:
+    def empty(self) -> Queue:
         size, zero = self._width**2, jnp.int32(0)
         far = jnp.full(size, jnp.inf, self.costs.dtype)
         via, closed = jnp.zeros(size, jnp.int32), jnp.zeros(size + _CHUNK, jnp.int32)
-        return self.Frontier(far, via, via, far[: self._width], closed, zero, zero)
+        return Queue(far, via, via, far[: self._width], closed, zero, zero)
 
-    def reset(self, frontier: Frontier) -> Frontier:
+    def reset(self, frontier: Queue) -> Queue:
         return frontier._replace(
             block_least=jnp.full_like(frontier.block_least, jnp.inf),
             closed_count=jnp.int32(0),
@@ -122,10 +125,10 @@ class Listed(NamedTuple):
         )
 
     def scan(
-        self, frontier: Frontier, row: Array, offset: Array, g: Array, owner: Array, bound: Array
-    ) -> tuple[Frontier, Scan]:
+        self, frontier: Queue, row: Array, offset: Array, g: Array, owner: Array, bound: Array
+    ) -> tuple[Queue, Scan]:
         end = take(self.starts, row + 1)
-        State = tuple[Array, "Listed.Frontier", Array, Array]
+        State = tuple[Array, Queue, Array, Array]
 
         def relax(state: State) -> State:
             start, frontier, free_col, free_distance = state
@@ -153,7 +156,7 @@ class Listed(NamedTuple):
         frontier, col, distance = self._close_nearest(frontier)
         return frontier, Scan(free_col, free_distance, col, distance)
 
-    def _close_nearest(self, frontier: Frontier) -> tuple[Frontier, Array, Array]:
+    def _close_nearest(self, frontier: Queue) -> tuple[Queue, Array, Array]:
         block, distance = first_least(frontier.block_least)
         first = block * self._width
         stamps = lax.dynamic_slice_in_dim(frontier.stamp, first, self._width)
@@ -170,7 +173,7 @@ class Listed(NamedTuple):
         return frontier, first + place, distance
 
     def settle(
-        self, frontier: Frontier, f: Array, g: Array, cols: Array, owner: Array, length: Array
+        self, frontier: Queue, f: Array, g: Array, cols: Array, owner: Array, length: Array
     ) -> tuple[Array, Array]:
         """Shift the potentials of what was reached, so that the shortest path becomes tight."""
 

@@ -1,6 +1,7 @@
 """Warm starts for large problems: the path on merged points, handed down to the real ones."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ SUPPORT = 10
 
 _DENSE_ENTRIES = 2**21
 _MERGED = 8
+_MULTILEVEL_POINTS = 20_000
 _HANDOVER_SHARPNESS = 0.2
 _STEPS_A_LEVEL = 40
 _SPARSE_GROWTH = 2.0
@@ -46,6 +48,18 @@ def sort_points(cost: Blockwise) -> tuple[Blockwise, Array, Array]:
     """Both clouds in k-d order, in which runs of points merge well and gathers hit the cache."""
     row_order, col_order = kd_order(cost.x), kd_order(cost.y)
     return _in_order(cost, take(cost.x, row_order), take(cost.y, col_order)), row_order, col_order
+
+
+def sort_problem(problem: Problem) -> tuple[Problem, Array, Array]:
+    """A problem with its points in k-d order if they are many, and the orders used."""
+    cost = problem.cost
+    if not (isinstance(cost, Blockwise) and is_large(cost)):
+        n, m = cost.shape
+        return problem, jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
+    cost, row_order, col_order = sort_points(cost)
+    rows = dataclasses.replace(problem.rows, weights=problem.rows.weights[row_order])
+    cols = dataclasses.replace(problem.cols, weights=problem.cols.weights[col_order])
+    return Problem(cost, rows, cols, problem.epsilon), row_order, col_order
 
 
 def unsorted(values: Array, order: Array) -> Array:
@@ -146,7 +160,6 @@ def descend(
     """Walk the path, on a moving support if `sparse`, until `judge` of a stage says to stop."""
     support = None
     if sparse:
-        assert not isinstance(problem.cost, Sparse)
         support = Support.empty(problem.cost, SUPPORT)
     else:
         problem = dataclasses.replace(problem, cost=stored(problem.cost))
@@ -155,6 +168,7 @@ def descend(
         run: Run, here: Problem, progress: Progress, state: Any
     ) -> tuple[Progress, Any, Array]:
         support, memo = state
+        run = functools.partial(run, multilevel=min(here.cost.shape) > _MULTILEVEL_POINTS)
         if support is None:
             progress = run(here, progress)
         else:

@@ -63,7 +63,7 @@ def matched_costs(cost: Form, cols: Array) -> Array:
 
 
 class _Round(NamedTuple):
-    count: Array
+    number: Array
     matching: Matching
     fewest: Array
     idle: Array
@@ -119,11 +119,11 @@ def complete(
             matching, waiting = matching.T, waiting + more
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
         return _Round(
-            state.count + 1,
+            state.number + 1,
             matching,
             jnp.minimum(waiting, state.fewest),
             idle,
-            state.on_lists & (idle < _IDLE_ROUNDS) & (state.count < _LIST_ROUNDS),
+            state.on_lists & (idle < _IDLE_ROUNDS) & (state.number < _LIST_ROUNDS),
             ~state.on_lists,
             last | (waiting == 0) | matching.stuck,
         )

@@ -12,7 +12,7 @@ from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.methods import STEPS, PathOptions
 from jaxot.costs.forms import Blockwise, Sparse
 from jaxot.costs.pairs import Pairs, is_repeat
-from jaxot.transport.multiscale import is_large, sort_points, sparse_start, unsorted
+from jaxot.transport.multiscale import is_large, sort_problem, sparse_start, unsorted
 from jaxot.transport.support import Support, best_pairs, on_moving_support, union, weighted
 from jaxot.transport.total_support import with_total_support
 
@@ -41,26 +41,20 @@ def solve_sparse(
     sparsity: Sparsity,
 ) -> tuple[Problem, Progress, Array]:
     """The problem restricted to its last support, its solution, and the dropped mass."""
-    fixed, progress = lax.stop_gradient((problem, progress))
-    n, m = problem.cost.shape
-    row_order, col_order = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
-    if isinstance(fixed.cost, Blockwise) and is_large(fixed.cost):
-        cost, row_order, col_order = sort_points(fixed.cost)
-        rows = dataclasses.replace(fixed.rows, weights=fixed.rows.weights[row_order])
-        cols = dataclasses.replace(fixed.cols, weights=fixed.cols.weights[col_order])
-        fixed = Problem(cost, rows, cols, fixed.epsilon)
-        g, steps = progress.dual.g[col_order], progress.steps
-        if not path.warm and controls.start_epsilon is None:
-            start = sparse_start(fixed, max_steps)
-            g, steps, path = start.progress.dual.g, start.progress.steps, controls.path(start.path)
-        progress = progress._replace(dual=progress.dual._replace(g=g), steps=steps)
+    fixed, row_order, col_order = sort_problem(lax.stop_gradient(problem))
+    g, steps = lax.stop_gradient(progress.dual.g)[col_order], progress.steps
+    cold = not path.warm and controls.start_epsilon is None
+    if cold and isinstance(fixed.cost, Blockwise) and is_large(fixed.cost):
+        start = sparse_start(fixed, max_steps)
+        g, steps, path = start.progress.dual.g, start.progress.steps, controls.path(start.path)
+    progress = Progress.at(fixed, g, controls.history)._replace(steps=steps)
     support, progress, dropped = _solve(fixed, progress, tol, max_steps, path, controls, sparsity)
 
     rows, cols = row_order[support.rows], col_order[support.cols]
     assert not isinstance(problem.cost, Sparse)
     values = jnp.where(support.values < jnp.inf, problem.cost.at(rows, cols), jnp.inf)
     dual = Dual(*map(unsorted, progress.dual, (row_order, col_order) * 2))
-    restricted = dataclasses.replace(problem, cost=Sparse(rows, cols, values, (n, m)))
+    restricted = dataclasses.replace(problem, cost=Sparse(rows, cols, values, support.shape))
     return restricted, progress._replace(dual=dual), dropped
 
 

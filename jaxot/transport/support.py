@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxot.balancing.driver import Progress, Run
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
-from jaxot.costs.forms import Blockwise, Dense, Sparse, take
+from jaxot.costs.forms import Blockwise, Dense, Form, Sparse, take
 from jaxot.costs.pairs import Pairs, first_kept, is_repeat
 from jaxot.costs.search import best
 
@@ -94,7 +94,7 @@ class Support(NamedTuple):
     """At which the pairs were chosen."""
 
     @classmethod
-    def empty(cls, cost: Dense | Blockwise, k: int) -> "Support":
+    def empty(cls, cost: Form, k: int) -> "Support":
         n, m = cost.shape
         capacity = min(n * m, int(_ROOM * k * (n + m)))
         nowhere, none = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, bool)

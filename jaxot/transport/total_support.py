@@ -52,6 +52,5 @@ def _greedy_vertex(plan: Sparse, a: Array, b: Array) -> Sparse:
         return (a - masses, b.at[wanted].add(-masses)), (wanted, masses)
 
     left, (cols, masses) = lax.scan(fill, (a, b), length=_GREEDY_ROUNDS)
-    greedy = jnp.tile(everyone, _GREEDY_ROUNDS), cols.ravel(), masses.ravel()
-    parts = zip(greedy, north_west_corner(*left), strict=True)
-    return Sparse(*map(jnp.concatenate, parts), plan.shape)
+    greedy = Sparse(jnp.tile(everyone, _GREEDY_ROUNDS), cols.ravel(), masses.ravel(), (n, m))
+    return greedy.extended(*north_west_corner(*left))
