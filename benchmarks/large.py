@@ -1,5 +1,9 @@
 """`assign` and `emd` on large clouds and on DOTmark, against POT."""
 
+import functools
+import time
+
+import jax
 import numpy as np
 import ot
 
@@ -75,7 +79,12 @@ def emd_million() -> None:
     times = []
     for n in (131_072, 1_048_576):
         x, y = standard_pair(n)
-        timing = measure(lambda x=x, y=y: jaxot.emd(jaxot.Points(x, y), gap=1e-4), 1)
+        start = time.perf_counter()
+        compiled = (
+            jax.jit(lambda x, y: jaxot.emd(jaxot.Points(x, y), gap=1e-4)).lower(x, y).compile()
+        )
+        note(f"n = {n}: compiled in {time.perf_counter() - start:.3g} s")
+        timing = measure(functools.partial(compiled, x, y), 0, compiles=False)
         result = timing.result.check()
         assert_feasible(x, y, result.f, result.g)
         rows, cols, masses = (
@@ -86,7 +95,7 @@ def emd_million() -> None:
         value = sum(masses @ (x[rows, axis] - y[cols, axis]) ** 2 for axis in range(3))
         gap = 1 - (result.f.mean() + result.g.mean()) / value
         assert gap <= 1e-4
-        note(f"n = {n}: {timing}, gap {gap:.1e}")
+        note(f"n = {n}: {timing.best:.3g} s, gap {gap:.1e}")
         times.append(timing.best)
     target("time over that for 131,072", times[1] / times[0], at_most=15)
     target("peak memory", peak_gigabytes(), at_most=8, unit=" GB")

@@ -50,7 +50,7 @@ def test_a_rectangular_support_carries_a_positive_plan():
         assert -linprog(objective, A_eq=np.c_[sums, sums.sum(1)], b_eq=np.r_[a, b]).fun > 1e-7
 
 
-@pytest.mark.parametrize(("n", "m"), [(40, 700), (300, 13_000)])
+@pytest.mark.parametrize(("n", "m"), [(40, 700), (300, 21_000)])
 def test_the_search_is_exact(n, m):
     random = np.random.default_rng(2)
     for kind in range(4):

@@ -13,10 +13,11 @@ from benchmarks.paper.gaps import QUICK_SIZE
 from benchmarks.paper.tables import Settings, header, row
 from benchmarks.paper.teapot import turned_teapot
 from benchmarks.problems import squared_distances
-from jaxot.balancing.driver import Progress, follow
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.paper import ne_step
+from jaxot.balancing.path import follow
 from jaxot.balancing.structure import analyse
 from jaxot.costs.forms import Dense, Sparse
 from jaxot.transport.support import best_pairs, union

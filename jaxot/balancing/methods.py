@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.balancing.driver import Path, Step
+from jaxot.balancing.driver import Step
 from jaxot.balancing.paper import kr_step, lb_step, ne_step, sk_step
+from jaxot.balancing.path import Path
 from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.inputs import as_count, as_scalar
 from jaxot.status import Fault, Faults, pytree, static

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Path, Progress, follow
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.implicit import DIFF_MODES, differentiable
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Marginal
@@ -22,6 +22,7 @@ from jaxot.balancing.matrices import (
     to_cost,
 )
 from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.path import Path, follow
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure, analyse, is_nearly_full, linked_by
 from jaxot.costs.forms import Dense, Sparse

@@ -15,7 +15,7 @@ from jaxot.costs.tiles import TILE, best_by_tiles, reduced_distances
 
 _BLOCK_ENTRIES = 2**18
 _LOWEST_BLOCK = 16
-_PRUNED_COLUMNS = 12000
+_PRUNED_COLUMNS = 20_000
 _PRUNED_DIMENSIONS = 4
 
 

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Path, Progress, follow
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.implicit import DIFF_MODES, at_optimum, differentiable
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.path import Path, follow
 from jaxot.balancing.symmetric import balance_self
 from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import (

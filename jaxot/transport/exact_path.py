@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress, Run, select, walk, with_infeasibility
+from jaxot.balancing.driver import Progress, select
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.methods import STEPS, PathOptions
+from jaxot.balancing.path import Run, walk, with_infeasibility
 from jaxot.costs.forms import Dense, Sparse
 from jaxot.status import Status
 from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, inner, rounded

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.balancing.driver import Path, Progress, Run, walk
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal
+from jaxot.balancing.path import Path, Run, walk
 from jaxot.costs.forms import Blockwise, Sparse, in_blocks, take
 from jaxot.costs.inputs import opaque, stored
 from jaxot.costs.kdtree import kd_order

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Path, Progress, Run, follow, walk
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.methods import STEPS, PathOptions
+from jaxot.balancing.path import Path, Run, follow, walk
 from jaxot.costs.forms import Blockwise, Sparse
 from jaxot.costs.pairs import Pairs, is_repeat
 from jaxot.transport.multiscale import is_large, sort_problem, sparse_start, unsorted

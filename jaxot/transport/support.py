@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress, Run
+from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.linear import reciprocal
+from jaxot.balancing.path import Run
 from jaxot.costs.forms import Blockwise, Dense, Form, Sparse, take
 from jaxot.costs.pairs import Pairs, first_kept, is_repeat
 from jaxot.costs.search import best
