@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -51,7 +52,9 @@ def path(settings: Settings) -> None:
     header("cost", *(f"{gap:.0e}" for gap in GAPS))
     for name, cost in _problems(settings.quick):
         n, optimum = len(cost), float(jaxot.assign(cost).check().total)
-        t, start, found = _GROWTH**8, (np.zeros(n),) * 2, []
+        start: Any = (np.zeros(n),) * 2
+        found: list[str] = []
+        t = _GROWTH**8
         while len(found) < len(GAPS):
             t *= _GROWTH
             start = jaxot.solve(cost, epsilon=1 / t, tol=1e-6, init=start).check()

@@ -33,7 +33,8 @@ def naive(source: np.ndarray, target: np.ndarray, transport: Callable[..., Apply
 
 def snne_t(source: np.ndarray, target: np.ndarray, **options: Any) -> Poses:
     """Balance once and update the pose once at each t of a single path."""
-    moved, start = source, (np.zeros(len(source)),) * 2
+    start: Any = (np.zeros(len(source)),) * 2
+    moved = source
     for stage in itertools.count():
         epsilon = source.var(0).sum() / 10 / _GROWTH**stage
         start = jaxot.solve(

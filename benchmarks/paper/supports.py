@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,10 +36,8 @@ def supports(settings: Settings) -> None:
     header("support", "k", "updates", "verdict", "error", "objective", "dual norm")
     for k in widths:
         for total in True, False:
-            progress, index = Progress.at(problem, jnp.zeros(n)), jnp.arange(n, dtype=jnp.int32)
-            plan = Sparse(
-                *jnp.zeros((2, _capacity(n, k)), index.dtype), jnp.zeros(_capacity(n, k)), (n, n)
-            )
+            progress, nowhere = Progress.at(problem, jnp.zeros(n)), jnp.zeros(_capacity(n, k), "i4")
+            plan = Sparse(nowhere, nowhere, jnp.zeros(len(nowhere)), (n, n))
             for update in range(1, 5):
                 restricted = _rebuilt(problem, progress, plan, k, total)
                 progress, plan = _balanced(restricted, progress)
@@ -59,12 +58,12 @@ def _rebuilt(problem: Problem, progress: Progress, plan: Sparse, k: int, total: 
     assert isinstance(cost, Dense)
     f, g = progress.dual.potentials(problem.epsilon)
     pairs = best_pairs(problem, g, k, sampled=False, f=f)[0]
-    added = [(*ends, listed & total) for *ends, listed in with_total_support(pairs, plan, a, b)]
+    added = [(i, j, listed & total) for i, j, listed in with_total_support(pairs, plan, a, b)]
     return dataclasses.replace(problem, cost=union(cost, [pairs, *added], _capacity(len(a), k))[0])
 
 
 @jax.jit
-def _balanced(problem: Problem, progress: Progress) -> tuple[Progress, Sparse]:
+def _balanced(problem: Problem, progress: Progress) -> tuple[Progress, Any]:
     progress = follow(problem, progress, 1e-9, progress.steps + _NE_STEPS, step=ne_step)
     return progress, problem.plan(progress.dual)
 

@@ -19,6 +19,7 @@ _MOST_STEPS = 10**8
 class Settings(NamedTuple):
     quick: bool
     limit: float
+    sizes: Sequence[int]
 
 
 class Cell(NamedTuple):

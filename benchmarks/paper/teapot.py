@@ -20,7 +20,7 @@ from benchmarks.shapes import teapot_mesh
 
 Scheme = Callable[[np.ndarray, np.ndarray], Poses]
 
-_SIZES = 250, 500, 800, 1000, 2500, 5000, 12500
+SIZES = 250, 500, 800, 1000, 2500, 5000, 12500
 _ERROR = 1e-4
 _GAP = 1e-4
 _MOST_POSES = 60
@@ -51,7 +51,7 @@ def teapot(settings: Settings) -> None:
     }
     names = list(running)
     header("n", *names, "auto's lead")
-    for n in [QUICK_SIZE] if settings.quick else _SIZES:
+    for n in [QUICK_SIZE] if settings.quick else settings.sizes:
         clouds, cells = turned_teapot(n), {}
         for name, scheme in running.items():
             if name != "HiGHS":

@@ -39,6 +39,7 @@ def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Arr
     """
     rows, cols, _ = graph
     State = tuple[Array, Array, Array]
+    Pulsing = tuple[Array, Array, Array, Array, Array]
 
     def phase(state: State) -> State:
         flow, count, _ = state
@@ -46,7 +47,7 @@ def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Arr
         of_rows, of_cols, depth = distances(graph, flow > 0, excess < 0)
         movable = _any_movable(unsent, of_rows) | _any_movable(excess, of_cols)
 
-        def pulse(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def pulse(state: Pulsing) -> Pulsing:
             flow, unsent, height, number, _ = state
             seed = scramble(count, number)
             flow, unsent, height, movable = _pulse(graph, flow, unsent, height, demand, seed)
