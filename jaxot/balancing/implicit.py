@@ -158,7 +158,7 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
         stalled = ~(left < 0.7 * state.left)
         rounds = jnp.where(stalled & (tol <= limits.cg), 0, state.rounds - 1)
         best = select(left < state.left, (solution, remainder, left), state[:3])
-        return _Refinement(*best, rounds, stalled)
+        return _Refinement(*best)._replace(rounds=rounds, stalled=stalled)
 
     def refined(inner: Hessian, state: _Refinement) -> _Refinement:
         rounds = _MAX_REFINEMENTS if inner is hessian else _ROUGH_REFINEMENTS
