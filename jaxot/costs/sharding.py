@@ -29,6 +29,11 @@ def _mesh_of(tree: Any) -> AbstractMesh:
     return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
 
 
+def is_on_mesh(tree: Any) -> bool:
+    """Whether XLA may spread these arrays over devices."""
+    return bool(_mesh_of(tree).auto_axes)
+
+
 def on_any_mesh(function: Callable[Arguments, T]) -> Callable[Arguments, T]:
     """Let a function under `jit` take arrays on explicit axes, by making those automatic within.
 
@@ -70,7 +75,7 @@ def whole(tree: T) -> T:
 
 def sharded_like(points: Array, model: Array) -> Array:
     """`points`, with their rows spread over the devices that share the rows of `model`."""
-    if not _mesh_of(model).auto_axes:
+    if not is_on_mesh(model):
         return points
     rows = jnp.pad(lax.stop_gradient(model), [(0, max(len(points) - len(model), 0)), (0, 0)])
     # XLA shards the operands of an elementwise choice alike, and cannot see this one's outcome.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.sharding import is_on_mesh
+
 T = TypeVar("T")
 
 _LANES = 2
@@ -17,12 +19,15 @@ def one_by_one(compute: Callable[[], T]) -> T:
     """`compute()`, whose members under `vmap` take turns on a CPU. It has no derivative.
 
     There a batched loop waits for its slowest member and falls out of the cache, and so is several
-    times slower than a loop over members. Accelerators keep the batch.
+    times slower than a loop over members. Accelerators keep the batch, and so does a mesh.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
 
     def evaluate(*inputs: Array) -> list[Array]:
         return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    if is_on_mesh(traced.consts):  # taking turns would make every device do every member
+        return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(*traced.consts))
 
     def batched(size: int, mapped: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
         def member(index: Array) -> list[Array]:
