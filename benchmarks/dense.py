@@ -12,15 +12,15 @@ from ott.geometry.geometry import Geometry
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear import acceleration, sinkhorn
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import cdist
 
 import jaxot
 from benchmarks.harness import Timing, fastest, main, measure, note, standard_pair, target
 from benchmarks.magic import magic
+from benchmarks.problems import squared_distances
 
 
 def standard_cost(n: int, seed: int = 0) -> np.ndarray:
-    return cdist(*standard_pair(n, seed), "sqeuclidean")
+    return squared_distances(*standard_pair(n, seed))
 
 
 def marginal_error(plan: Any) -> float:

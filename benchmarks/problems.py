@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from benchmarks.harness import standard_pair
+
 DOTMARK = "WhiteNoise", "GRFsmooth", "CauchyDensity", "Shapes", "ClassicImages", "MicroscopyImages"
 
 
@@ -28,7 +30,8 @@ def clouds(kind: str, n: int, m: int, seed: int = 0) -> tuple[np.ndarray, np.nda
         sphere, sheet = random.normal(size=(n, 3)), random.uniform(size=(m, 3))
         sheet[:, 2] = np.sin(4 * sheet[:, 0])
         return sphere / np.linalg.norm(sphere, axis=1, keepdims=True), sheet
-    return random.uniform(size=(n, 3)), random.normal(size=(m, 3)) * 0.25 + 0.6
+    x, y = standard_pair(max(n, m), seed)
+    return x[:n], y[:m]
 
 
 def dotmark(data: Path, name: str, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

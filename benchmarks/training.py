@@ -22,14 +22,11 @@ from benchmarks.harness import (
     standard_pair,
     target,
 )
+from benchmarks.problems import squared_distances
 
 TOL = 1e-3
 Loss = Callable[[Array, Array], tuple[Array, Any]]
 """From two clouds to their divergence, and the potentials of the transport between them."""
-
-
-def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return ((x[:, None] - y) ** 2).sum(-1)
 
 
 def relative_error(actual: Any, expected: Any, floor: float = 0.0) -> float:

@@ -1,5 +1,6 @@
 """Pose and plan along one path (the paper's SNNE-t), and the derivative of where it ends."""
 
+import abc
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -75,7 +76,7 @@ class Balanced(NamedTuple):
 
 
 @pytree
-class Coupling:
+class Coupling(abc.ABC):
     """How a pose gives a transport plan, and that a `Pull`."""
 
     model: Model
@@ -83,13 +84,13 @@ class Coupling:
     weights: Array
     target: Cloud
 
+    @abc.abstractmethod
     def problem(self, pose: Array, tuning: Tuning, support: Any) -> Problem:
         """The transport problem at a pose. It is differentiable."""
-        raise NotImplementedError
 
+    @abc.abstractmethod
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """Go on from the walk's potentials, as far as a pose that is to be within `tol` needs."""
-        raise NotImplementedError
 
     def pull(self, plan: Matrix, tuning: Tuning) -> Pull:
         """Each source point is drawn to the mean of its partners."""
