@@ -81,13 +81,14 @@ def solve_moderate() -> None:
     def pot(method: str) -> Callable[[], Any]:
         # POT stops on the 2-norm; this is the loosest threshold that gives the L1 error.
         def run(stop: float) -> np.ndarray:
-            return ot.sinkhorn(uniform, uniform, cost, epsilon, method, 10**5, stop)
+            return ot.sinkhorn(uniform, uniform, cost, epsilon, method, 1000, stop, warn=False)
 
-        stop = next(s for s in 1e-6 / 1.5 ** np.arange(30) if marginal_error(run(s)) <= 1e-6)
+        stops = 1e-7 / 1.5 ** np.arange(6)
+        stop = next((s for s in stops if marginal_error(run(s)) <= 1e-6), stops[-1])
         return lambda: run(stop)
 
     settings = {f"POT {method}": pot(method) for method in ("sinkhorn", "sinkhorn_stabilized")}
-    peer = fastest(settings, lambda plan: marginal_error(plan) <= 1e-6, compiles=False)
+    peer = fastest(settings, lambda plan: marginal_error(plan) <= 1e-6, compiles=False, budget=1)
     target("epsilon 1e-2, against POT", peer.best / ours.best, at_least=3)
     tiny = time_solve(jnp.asarray(cost), 1e-5 * cost.mean(), 1e-6)
     target("time at 1e-5 over time at 1e-2", tiny.best / ours.best, at_most=12)

@@ -56,7 +56,7 @@ def fastest(
     timings = []
     for name, call in settings.items():
         timing = measure(call, **options)
-        good = accurate(timing.result)
+        good = bool(accurate(timing.result))
         note(f"{name}: {timing}" + ("" if good else ", misses the accuracy"))
         timings += [timing] * good
     if not timings:

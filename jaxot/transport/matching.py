@@ -16,6 +16,8 @@ _SMALLEST_PATH = 48
 _WIDEST_PATH = 8
 _PATH_STEPS = 600
 _SHARPNESS = 0.6
+_SHARPNESS_OF_MANY = 0.75
+_MANY = 20_000
 _DENSE_ARRAY = 2**23
 _TIES = 1e-6
 
@@ -44,7 +46,8 @@ def _solve(market: Market, max_steps: Array, g: Array | None) -> Matching:
     sparse = is_large(cost) and not (isinstance(cost, Dense) and n * m <= _DENSE_ARRAY)
     problem, steps = _entropic(market), jnp.int32(0)
     if g is None and min(n, m) >= max(_SMALLEST_PATH, max(n, m) / _WIDEST_PATH):
-        progress, path = sharpened(problem, _SHARPNESS, jnp.minimum(max_steps, _PATH_STEPS), sparse)
+        goal = _SHARPNESS_OF_MANY if min(n, m) > _MANY else _SHARPNESS
+        progress, path = sharpened(problem, goal, jnp.minimum(max_steps, _PATH_STEPS), sparse)
         assert path.first is not None
         g, steps, epsilon = progress.dual.potentials(path.first)[1], progress.steps, path.first
     else:
@@ -55,7 +58,7 @@ def _solve(market: Market, max_steps: Array, g: Array | None) -> Matching:
 
     if g is None:
         return finish(jnp.zeros(m, cost.dtype), steps)
-    warm = jnp.where(jnp.isfinite(g), g, 0)
+    warm = jnp.where(jnp.isfinite(g), g, 0).astype(cost.dtype)
 
     def attempt(state: tuple[Array, Matching]) -> tuple[Array, Matching]:
         return state[0] + 1, finish(jnp.where(state[0] == 0, warm, 0), state[1].steps)
@@ -71,13 +74,18 @@ def _solve(market: Market, max_steps: Array, g: Array | None) -> Matching:
 def _entropic(market: Market) -> Problem:
     """The market's relaxation, whose path ends at epsilon 0."""
     cost: Form = market.cost
+    # On a small matrix, augmenting paths mend what float32 misses sooner than float64 avoids it.
+    dtype = jnp.float32 if isinstance(cost, Dense) and not is_large(cost) else cost.dtype
     if not isinstance(cost, Blockwise):
-        cost = cost.map(lambda c, *_: jnp.where(c < NEVER, c, jnp.inf))
-    a, b = market.live_rows.astype(cost.dtype), market.live_cols.astype(cost.dtype)
+        cost = cost.map(lambda c, *_: jnp.where(c < NEVER, c, jnp.inf).astype(dtype))
+    a, b = market.live_rows.astype(dtype), market.live_cols.astype(dtype)
     rows, cols = Marginal(a), Marginal(b)
     if market.col_price is not None:
-        rows, cols = Capped(a, market.row_price), Capped(b, market.col_price)
-    return Problem(cost, rows, cols, jnp.zeros((), cost.dtype))
+        rows, cols = (
+            Capped(a, market.row_price.astype(dtype)),
+            Capped(b, market.col_price.astype(dtype)),
+        )
+    return Problem(cost, rows, cols, jnp.zeros((), dtype))
 
 
 def _drowned(market: Market, found: Matching, start: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Dual, Problem
@@ -26,6 +26,7 @@ SUPPORT = 10
 
 _DENSE_ENTRIES = 2**21
 _MERGED = 8
+_BLURRED = 5
 _MULTILEVEL_POINTS = 20_000
 _HANDOVER_SHARPNESS = 0.2
 _STEPS_A_LEVEL = 40
@@ -142,7 +143,10 @@ def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> 
     problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
 
     def judge(here: Problem, progress: Progress, since: Array) -> tuple[Array, Array]:
-        sharp = progress.converged & (sharpness(here, progress.dual) >= goal)
+        worth_a_look = progress.converged & (here.epsilon * _BLURRED < start.path.start)
+        sharp = lax.cond(
+            worth_a_look, lambda: sharpness(here, progress.dual) >= goal, lambda: False
+        )
         stuck = ~progress.converged & (progress.steps - since > _STEPS_A_LEVEL)
         return jnp.where(progress.converged, progress.steps, since), sharp | stuck
 
@@ -169,7 +173,10 @@ def descend(
         run: Run, here: Problem, progress: Progress, state: Any
     ) -> tuple[Progress, Any, Array]:
         support, memo = state
-        run = functools.partial(run, multilevel=min(here.cost.shape) > _MULTILEVEL_POINTS)
+        if (points := min(here.cost.shape)) > _MULTILEVEL_POINTS:
+            # Each point's worth of misplaced mass leaves an augmenting path across the cloud.
+            at_most = jnp.where(support is not None and support.stale, 1, max(0.5 / points, 2e-6))
+            run = functools.partial(run, multilevel=True, at_most=at_most.astype(here.cost.dtype))
         if support is None:
             progress = run(here, progress)
         else:
