@@ -196,8 +196,14 @@ def cluttered() -> None:
             target("marked ambiguous", marked.sum(), at_most=1, unit=f" of {POSES}")
         else:
             target("right or marked", np.sum(right | marked), at_least=18, unit=f" of {POSES}")
+
+
+def cluttered_pycpd() -> None:
+    """pycpd on the pairs of `cluttered`, which takes some minutes."""
+    for name, mesh in (("bunny", bunny_mesh), ("teapot", teapot_mesh)):
+        pairs = [cropped_pair(*mesh(data_folder()), seed) for seed in range(POSES)]
         peer = [degrees_between(cpd_rotation(x, y, w=0.2), turn) for x, y, turn in pairs]
-        note(f"pycpd: {np.sum(np.array(peer) < 3)} within 3 degrees")
+        note(f"{name}: {np.sum(np.array(peer) < 3)} within 3 degrees")
 
 
 def units() -> None:
@@ -238,5 +244,5 @@ if __name__ == "__main__":
     main(
         "benchmarks.registration",
         *(teapot, whole_teapot, batch, optimizers),
-        *(bunny_045, bunny_090, icp_alone, cluttered, units, fish),
+        *(bunny_045, bunny_090, icp_alone, cluttered, cluttered_pycpd, units, fish),
     )

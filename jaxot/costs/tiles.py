@@ -21,7 +21,6 @@ TILE = 64
 _SHORTLIST = 384
 _LEAVES_A_VISIT = 48
 _NOISE_REACH = 6
-_ROWS_FOR_TWO_LANES = 2**16
 
 
 class _Cells(NamedTuple):
@@ -161,12 +160,7 @@ def best_by_tiles(cost: Blockwise, g: Array, k: int, temperature: Array | None) 
             sift, from_centre, Best(nowhere, jnp.full(nowhere.shape, jnp.inf, g.dtype)), listed
         )
 
-    def search_all(tiles: Array) -> Best:
-        return lax.map(lambda tile: search(*tile), (tiles, _cells(take(cost.x, tiles))))
-
-    # XLA runs loops that do not depend on each other on different threads.
-    lanes = map(search_all, jnp.array_split(tiles, 2 if n >= _ROWS_FOR_TWO_LANES else 1))
-    found = [jnp.concatenate(part) for part in zip(*lanes, strict=True)]
+    found = lax.map(lambda tile: search(*tile), (tiles, _cells(take(cost.x, tiles))))
     place = jnp.zeros(n, jnp.int32).at[cost.orders[0]].set(jnp.arange(n, dtype=jnp.int32))
     return Best(*(take(part.reshape(-1, k), place) for part in found))
 

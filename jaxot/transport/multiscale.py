@@ -173,10 +173,7 @@ def descend(
         run: Run, here: Problem, progress: Progress, state: Any
     ) -> tuple[Progress, Any, Array]:
         support, memo = state
-        if (points := min(here.cost.shape)) > _MULTILEVEL_POINTS:
-            # Each point's worth of misplaced mass leaves an augmenting path across the cloud.
-            at_most = jnp.where(support is not None and support.stale, 1, max(0.5 / points, 2e-6))
-            run = functools.partial(run, multilevel=True, at_most=at_most.astype(here.cost.dtype))
+        run = functools.partial(run, multilevel=min(here.cost.shape) > _MULTILEVEL_POINTS)
         if support is None:
             progress = run(here, progress)
         else:
