@@ -39,8 +39,8 @@ def time_solve(cost: jax.Array, epsilon: float, tol: float) -> Timing:
 def time_ott(cost: jax.Array, epsilon: float, tol: float) -> tuple[Timing, Timing]:
     """OTT-JAX with its defaults, and at the best of its documented accelerations."""
 
-    def sinkhorn_with(**options: Any) -> Callable[[], Any]:
-        solver = sinkhorn.Sinkhorn(threshold=tol, max_iterations=50_000, **options)
+    def sinkhorn_with(threshold: float = tol, **options: Any) -> Callable[[], Any]:
+        solver = sinkhorn.Sinkhorn(threshold=threshold, max_iterations=50_000, **options)
         potentials = jax.jit(
             lambda c: solver(LinearProblem(Geometry(c, epsilon=epsilon))).potentials
         )
@@ -52,9 +52,14 @@ def time_ott(cost: jax.Array, epsilon: float, tol: float) -> tuple[Timing, Timin
 
     momentum = acceleration.Momentum(start=30)
     default = fastest({"OTT-JAX, defaults": sinkhorn_with()}, accurate, budget=3)
+    # Its threshold is on one marginal, and with momentum the other may be off as well.
     settings = {
-        "OTT-JAX, adaptive momentum": sinkhorn_with(momentum=momentum),
-        "OTT-JAX, momentum 1.7": sinkhorn_with(momentum=acceleration.Momentum(value=1.7)),
+        f"OTT-JAX, {name}, threshold {threshold:g}": sinkhorn_with(threshold, momentum=kind)
+        for name, kind in (
+            ("adaptive momentum", momentum),
+            ("momentum 1.7", acceleration.Momentum(value=1.7)),
+        )
+        for threshold in (tol, tol / 2)
     }
     if cost.min(1).max() / epsilon < -np.log(np.finfo(cost.dtype).tiny) / 4:  # else it underflows
         settings["OTT-JAX, kernel mode"] = sinkhorn_with(lse_mode=False)
