@@ -54,7 +54,7 @@ def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Arr
             return flow, unsent, height, number + 1, movable
 
         # Heights go stale as flow moves, so measure them anew after about as long as that takes.
-        start: tuple[Array, ...] = flow, unsent, of_cols, jnp.int32(0), movable
+        start: Pulsing = flow, unsent, of_cols, jnp.int32(0), movable
         flow, *_ = lax.while_loop(
             lambda state: state[4] & (state[3] < depth + _SPARE_PULSES),
             pulse,
