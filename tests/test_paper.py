@@ -27,7 +27,7 @@ def one_step(method, matrix, logs):
     """From the logarithms of all 2n scalings to the next ones, and the step size."""
     ones = Marginal(jnp.ones(N))
     kernel = Kernel(Dense(matrix), ones, ones, matrix.dtype)
-    at, size = STEPS[method](kernel, kernel.scaled(*logs), jnp.array(1e-14))
+    at, size = STEPS[method](kernel, kernel.scaled(*logs), jnp.array(1e-14), jnp.array(False))
     return jnp.stack([at.s, at.t]), size
 
 

@@ -16,8 +16,9 @@ from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.forms import Sparse
 from jaxot.status import Status, first_status
 
-Step = Callable[[Kernel, Scaled, Array], tuple[Scaled, Array]]
-"""A balancing method: from a point and the tolerance to the next point and the step size."""
+Step = Callable[[Kernel, Scaled, Array, Array], tuple[Scaled, Array]]
+"""A balancing method: from a point, the tolerance and whether the kernel is new, to the next point
+and the step size."""
 
 _MAX_DRIFT = 40.0
 _LOWEST_START = -25.0
@@ -50,6 +51,7 @@ class Progress(NamedTuple):
 
     dual: Dual
     error: Array
+    mass: Array
     steps: Array
     status: Array
     history: History | None = None
@@ -60,7 +62,8 @@ class Progress(NamedTuple):
         f = jnp.zeros_like(problem.rows.weights)
         error = jnp.full((), jnp.inf, g.dtype)
         status, log = jnp.int32(Status.MAX_STEPS), History.empty(history, g.dtype)
-        return cls(Dual(f, g, f, jnp.zeros_like(g)), error, jnp.int32(0), status, log)
+        dual = Dual(f, g, f, jnp.zeros_like(g))
+        return cls(dual, error, jnp.zeros_like(error), jnp.int32(0), status, log)
 
     @property
     def converged(self) -> Array:
@@ -70,6 +73,15 @@ class Progress(NamedTuple):
 def select(condition: Array, chosen: Any, other: Any) -> Any:
     """`jnp.where` on two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
+
+
+class _Rescaling(NamedTuple):
+    at: Scaled
+    steps: Array
+    history: History | None
+    least: Array
+    idle: Array
+    """Steps in a row that gained little on the `least` error, with rounding near."""
 
 
 def rescale(
@@ -89,41 +101,40 @@ def rescale(
         rise = jnp.maximum(at.s.max() - highest[0], 0) + jnp.maximum(at.t.max() - highest[1], 0)
         return rise > _MAX_DRIFT
 
-    State = tuple[Scaled, Progress, Array, Array]
+    def moved(at: Scaled) -> Array | float:
+        return 1.0 if kernel.rows.exact else at.row_sums.sum() / kernel.rows.weights.sum()
 
-    def judged(at: Scaled, progress: Progress, least: Array, idle: Array) -> State:
-        error = kernel.error(at)
-        moved = at.row_sums.sum() / kernel.rows.weights.sum()  # below 1 where mass may vanish
-        idle = jnp.where((error > 0.7 * least) & (error < noise * moved), idle + 1, 0)
-        status = first_status(
-            {},
-            (drifted(at), Status.MAX_STEPS),
-            (error <= tol * jnp.clip(moved, noise, 1), Status.CONVERGED),
-            ((idle >= _PATIENCE) | ~jnp.isfinite(error), Status.PRECISION_LIMIT),
-            otherwise=Status.MAX_STEPS,
+    def goal(at: Scaled) -> Array:
+        return tol if kernel.rows.exact else tol * jnp.clip(moved(at), noise, 1)
+
+    def stalled(state: _Rescaling) -> Array:
+        return (state.idle >= _PATIENCE) | ~jnp.isfinite(state.at.error)
+
+    def advance(state: _Rescaling) -> _Rescaling:
+        at, size = step(kernel, state.at, goal(state.at), state.steps == progress.steps)
+        history = state.history and state.history.record(
+            state.steps, error=at.error, step_size=size, epsilon=jnp.asarray(kernel.rows.epsilon)
         )
-        return at, progress._replace(error=error, status=status), jnp.minimum(error, least), idle
+        idle = (at.error > 0.7 * state.least) & (at.error < noise * moved(at))
+        least = jnp.minimum(at.error, state.least)
+        return _Rescaling(at, state.steps + 1, history, least, jnp.where(idle, state.idle + 1, 0))
 
-    def advance(state: State) -> State:
-        at, progress, least, idle = state
-        moved = at.row_sums.sum() / kernel.rows.weights.sum()
-        at, size = step(kernel, at, tol * jnp.clip(moved, noise, 1))
-        history = progress.history and progress.history.record(
-            progress.steps,
-            error=kernel.error(at),
-            step_size=size,
-            epsilon=jnp.asarray(kernel.rows.epsilon),
-        )
-        return judged(at, progress._replace(steps=progress.steps + 1, history=history), least, idle)
+    def unfinished(state: _Rescaling) -> Array:
+        running = (state.at.error > goal(state.at)) & (state.steps < max_steps)
+        return running & ~stalled(state) & ~drifted(state.at)
 
-    def unfinished(state: State) -> Array:
-        at, progress = state[:2]
-        running = progress.status == Status.MAX_STEPS.value
-        return running & (progress.steps < max_steps) & ~drifted(at)
-
-    start = judged(at, progress, jnp.full_like(progress.error, jnp.inf), jnp.int32(0))
-    at, progress, *_ = lax.while_loop(unfinished, advance, start)
-    return progress._replace(dual=progress.dual._replace(s=at.s, t=at.t))
+    start = _Rescaling(at, progress.steps, progress.history, at.error, jnp.int32(0))
+    end = lax.while_loop(unfinished, advance, start)
+    at = end.at
+    status = first_status(
+        {},
+        (drifted(at), Status.MAX_STEPS),
+        (at.error <= goal(at), Status.CONVERGED),
+        (stalled(end), Status.PRECISION_LIMIT),
+        otherwise=Status.MAX_STEPS,
+    )
+    dual = progress.dual._replace(s=at.s, t=at.t)
+    return Progress(dual, at.error, at.row_sums.sum(), end.steps, status, end.history)
 
 
 def stage(
@@ -148,10 +159,10 @@ def stage(
     kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
     at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
     if multilevel and isinstance(kernel.matrix, Sparse):
-        u, v = kernel.rows.scaling(at.s), kernel.cols.scaling(at.t)
-        plan = kernel.matrix.map(lambda entry, u, v: entry * u * v, u, v)
+        plan = kernel.entries(at.s, at.t)
+        assert isinstance(plan, Sparse)
         kernel = dataclasses.replace(kernel, hierarchy=Hierarchy.of(plan))
-    max_steps = jnp.where(kernel.error(at) > give_up_above, 0, max_steps)
+    max_steps = jnp.where(at.error > give_up_above, 0, max_steps)
     return rescale(
         kernel, at, progress._replace(dual=dual), jnp.minimum(tol, at_most), max_steps, step
     )

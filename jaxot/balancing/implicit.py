@@ -93,20 +93,25 @@ def implicit(
     return (reverse if diff == "reverse" else forward)(params, lax.stop_gradient(root))
 
 
-def at_optimum(objective: Callable[[Any, Root], Array], params: Any, root: Root) -> Array:
-    """`objective(params, root)` at a stationary `root`: its first derivative needs no solve."""
+def at_optimum(
+    objective: Callable[[Any, Root], Array], params: Any, root: Root, known: Array
+) -> Array:
+    """The `known` value of `objective(params, root)`, with its derivatives at a stationary `root`.
+
+    The first of them needs no linear solve.
+    """
 
     @jax.custom_jvp
-    def value(params: Any, root: Root) -> Array:
-        return objective(params, root)
+    def value(params: Any, root: Root, known: Array) -> Array:
+        return known
 
     @value.defjvp
-    def envelope(primals: tuple[Any, Root], tangents: tuple[Any, Root]) -> tuple[Array, Array]:
-        params, root = primals
+    def envelope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        params, root, _ = primals
         change = jax.jvp(lambda params: objective(params, root), (params,), (tangents[0],))[1]
-        return value(params, root), change
+        return value(*primals), change
 
-    return value(params, root)
+    return value(params, root, known)
 
 
 def excess(problem: Problem, dual: Dual) -> Pair:
@@ -126,7 +131,7 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
     at = kernel.scaled(dual.s, dual.t)
     hessian = Hessian.at(kernel, at)
     accuracy = _ACCURACY[kernel.dtype.name]
-    goal = jnp.clip(4 * kernel.error(at), accuracy.goal, _LOOSEST_GOAL)
+    goal = jnp.clip(4 * at.error, accuracy.goal, _LOOSEST_GOAL)
     diagonals = hessian.row_diagonal, hessian.col_diagonal
     # Exact marginals leave `(s + c, t - c)` free, and only rounding pulls in that direction.
     free = kernel.rows.curvature(at.s).sum() + kernel.cols.curvature(at.t).sum() == 0

@@ -37,6 +37,8 @@ class Scaled(NamedTuple):
     t: Array
     row_sums: Array
     col_sums: Array
+    error: Array
+    """The L1 error of both marginals over the mass."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,28 +59,48 @@ class Kernel:
     def tdot(self, u: Array) -> Array:
         return self.matrix.tdot(u.astype(self.dtype)).astype(u.dtype)
 
+    def point(self, s: Array, t: Array, row_sums: Array, col_sums: Array) -> Scaled:
+        """The scalings that are known to give these sums."""
+        rows, cols = self.rows.demand(s) - row_sums, self.cols.demand(t) - col_sums
+        error = jnp.abs(rows).sum() + jnp.abs(self.emphasis * cols).sum()
+        return Scaled(s, t, row_sums, col_sums, error / self.rows.weights.sum())
+
     def scaled(self, s: Array, t: Array) -> Scaled:
         u, v = self.rows.scaling(s), self.cols.scaling(t)
-        return Scaled(s, t, u * self.dot(v), v * self.tdot(u))
-
-    def fit_rows(self, t: Array) -> tuple[Array, Array]:
-        """The `s` that gives the rows their demand, and those sums."""
-        sums = self.dot(self.cols.scaling(t))
-        s = self.rows.respond(sums)
-        return s, self.rows.scaling(s) * sums
+        return self.point(s, t, u * self.dot(v), v * self.tdot(u))
 
     def with_fitted_rows(self, t: Array) -> Scaled:
-        s, row_sums = self.fit_rows(t)
-        return Scaled(s, t, row_sums, self.cols.scaling(t) * self.tdot(self.rows.scaling(s)))
+        """The scalings whose `s` gives the rows their demand."""
+        v = self.cols.scaling(t)
+        sums = self.dot(v)
+        s = self.rows.respond(sums)
+        u = self.rows.scaling(s)
+        return self.point(s, t, u * sums, v * self.tdot(u))
+
+    def fitted_cols(self, at: Scaled) -> Array:
+        """The `t` that gives the columns their demand. It needs no product."""
+        tiny = jnp.finfo(at.t.dtype).tiny
+        return self.cols.respond(
+            jnp.maximum(at.col_sums, tiny) / jnp.maximum(self.cols.scaling(at.t), tiny)
+        )
+
+    def sweep(self, at: Scaled) -> Scaled:
+        """Fit the columns, then fit the rows to the new columns."""
+        return self.with_fitted_rows(self.fitted_cols(at))
 
     def shortfall(self, at: Scaled) -> tuple[Array, Array]:
         """The gradient of the dual objective in `s` and in `t`."""
         return self.rows.demand(at.s) - at.row_sums, self.cols.demand(at.t) - at.col_sums
 
-    def error(self, at: Scaled) -> Array:
-        """The L1 error of both marginals over the mass."""
-        rows, cols = self.shortfall(at)
-        return (jnp.abs(rows).sum() + jnp.abs(self.emphasis * cols).sum()) / self.rows.weights.sum()
+    def rise(self, start: Scaled, end: Scaled) -> Array:
+        """How much higher the dual objective is at `end`, in epsilons."""
+        rows = self.rows.gain(start.s, end.s - start.s) - (end.row_sums - start.row_sums)
+        return rows.sum() + self.cols.gain(start.t, end.t - start.t).sum()
+
+    def entries(self, s: Array, t: Array) -> Matrix:
+        """The scaled matrix."""
+        u, v = self.rows.scaling(s), self.cols.scaling(t)
+        return self.matrix.map(lambda entry, u, v: entry * u * v, u, v)
 
 
 @pytree
@@ -141,12 +163,16 @@ class Problem:
         """`<P, C>`."""
         return self.plan(dual, lambda mass, cost: mass * jnp.where(mass == 0, 0, cost)).sum(1).sum()
 
-    def objective(self, dual: Dual) -> Array:
-        """The dual objective. At the optimum it is the regularised value."""
+    def mass(self, dual: Dual) -> Array:
+        """The sum of the plan."""
+        u, v = self.rows.scaling(dual.s), self.cols.scaling(dual.t)
+        return jnp.sum(u * self.kernel(dual).dot(v))
+
+    def objective(self, dual: Dual, mass: Array) -> Array:
+        """The dual objective, given the plan's mass. At the optimum it is the regularised value."""
         product = self.rows.weights.sum() * self.cols.weights.sum()
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
-        payoffs = rows.payoff(dual.s) + cols.payoff(dual.t)
-        return payoffs + self.epsilon * (product - self.plan(dual).sum(1).sum())
+        return rows.payoff(dual.s) + cols.payoff(dual.t) + self.epsilon * (product - mass)
 
 
 def _outer(u: Array, v: Array) -> Array:

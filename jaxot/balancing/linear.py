@@ -33,9 +33,11 @@ def conjugate_gradient(
     rhs = scale * rhs
     size = jnp.abs(rhs).max()
     root = diagonal * scale
+    unit = rhs * reciprocal(size)
     scaled = cg(
         lambda x: scale * operator(scale * x),
-        rhs * reciprocal(size),
+        unit,
+        x0=unit,  # cg applies the operator to any start, so a Jacobi step is free
         tol=tol,
         maxiter=limit,
         M=None if correction is None else lambda x: x + root * correction(root * x),

@@ -5,7 +5,7 @@ marginal states its part of the dual problem in that log-scaling `s`.
 """
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ _VANISHED = 1e3
 class Marginal:
     """Sums that equal the weights. A zero weight is padding."""
 
+    exact: ClassVar[bool] = True
     weights: Array
     base: Array | float = dataclasses.field(default=0.0, kw_only=True)
     epsilon: Array | float = dataclasses.field(default=1.0, kw_only=True)
@@ -53,8 +54,8 @@ class Marginal:
         return jnp.zeros_like(s)
 
     def gain(self, s: Array, change: Array) -> Array:
-        """The integral of `demand` from `s` to `s + change`, over all lines."""
-        return jnp.sum(self.weights * change)
+        """The integral of `demand` from `s` to `s + change`."""
+        return self.weights * change
 
     def payoff(self, s: Array) -> Array:
         """This side's term of the dual objective."""
@@ -73,6 +74,7 @@ class Marginal:
 class Relaxed(Marginal):
     """Sums that may leave the weights at the price `rho * KL(sums | weights)`."""
 
+    exact: ClassVar[bool] = False
     rho: Array
 
     def cap(self, potential: Array) -> Array:
@@ -90,7 +92,7 @@ class Relaxed(Marginal):
     def gain(self, s: Array, change: Array) -> Array:
         softness = self.epsilon / self.rho
         larger = self.demand(jnp.minimum(s, s + change))
-        return -jnp.sum(jnp.sign(change) * larger * jnp.expm1(-softness * abs(change))) / softness
+        return -jnp.sign(change) * larger * jnp.expm1(-softness * abs(change)) / softness
 
     def payoff(self, s: Array) -> Array:
         return -self.rho * jnp.sum(self.weights * jnp.expm1(self._exponent(s)))
@@ -103,6 +105,7 @@ class Relaxed(Marginal):
 class Capped(Marginal):
     """Sums up to the weights, where each unit left over costs `ceiling` (which may be +inf)."""
 
+    exact: ClassVar[bool] = False
     ceiling: Array
 
     def cap(self, potential: Array) -> Array:
@@ -120,7 +123,7 @@ class Capped(Marginal):
         return self.weights * self._unused(s)
 
     def gain(self, s: Array, change: Array) -> Array:
-        return jnp.sum(self.weights * (change - self._unused(s) * jnp.expm1(change)))
+        return self.weights * (change - self._unused(s) * jnp.expm1(change))
 
     def payoff(self, s: Array) -> Array:
         return super().payoff(s) - self.epsilon * self.curvature(s).sum()

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxot.balancing.driver import select
 from jaxot.balancing.kernel import Kernel, Scaled
 from jaxot.balancing.linear import Hessian
-from jaxot.balancing.marginals import Marginal
 
 Pair = tuple[Array, Array]
 
@@ -23,28 +22,26 @@ _MAX_HALVINGS = 30
 _MAX_CG = 1000
 
 
-def sk_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+def sk_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     """Sinkhorn-Knopp: fit the columns, then fit the rows to the new columns."""
-    tiny = jnp.finfo(at.t.dtype).tiny
-    unscaled = jnp.maximum(at.col_sums, tiny) / jnp.maximum(kernel.cols.scaling(at.t), tiny)
-    return kernel.with_fitted_rows(kernel.cols.respond(unscaled)), jnp.ones_like(tol)
+    return kernel.sweep(at), jnp.ones_like(tol)
 
 
-def kr_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+def kr_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     """Knight-Ruiz: the full step, shortened until no scaling changes by a factor outside a box."""
     ds, dt = direction = newton_direction(kernel, at, tol)
     size = _longest_within(direction, _KR_FACTORS[0] - 1, _KR_FACTORS[1] - 1)
     return kernel.scaled(at.s + jnp.log1p(size * ds), at.t + jnp.log1p(size * dt)), size
 
 
-def ne_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+def ne_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     """Negative entropy: Newton's method in the logarithms of the scalings, with backtracking."""
     direction = newton_direction(kernel, at, tol)
     longest = _longest_within(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
     return _backtrack(kernel, at, direction, longest, linear=False)
 
 
-def lb_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+def lb_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     """Logarithmic barrier: KR's step, with a safeguard for positivity and backtracking."""
     direction = newton_direction(kernel, at, tol)
     longest = _longest_within(direction, _LB_SAFEGUARD - 1, jnp.inf)
@@ -54,12 +51,12 @@ def lb_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
 def newton_direction(kernel: Kernel, at: Scaled, tol: Array) -> Pair:
     """The regularised pseudo-inverse of the Hessian, applied to what the sums fall short by."""
     rows, cols = kernel.rows, kernel.cols
-    error, hessian = kernel.error(at), Hessian.at(kernel, at)
+    error, hessian = at.error, Hessian.at(kernel, at)
     damping = _REGULARISATION * jnp.minimum(error, 1) * cols.demand(at.t)
     damping += 4 * jnp.finfo(kernel.dtype).eps * hessian.col_diagonal
     forcing = jnp.clip(jnp.maximum(jnp.sqrt(error), 0.3 * tol / error), 1e-3, 0.1)
     ds, dt = hessian.solve(kernel.shortfall(at), damping, forcing, _MAX_CG)
-    if type(rows) is type(cols) is Marginal:
+    if rows.exact and cols.exact:
         lines = jnp.sum(rows.live, dtype=ds.dtype) + jnp.sum(cols.live, dtype=ds.dtype)
         null_part = (ds.sum() - dt.sum()) / lines
         return jnp.where(rows.live, ds - null_part, 0), jnp.where(cols.live, dt + null_part, 0)
@@ -82,9 +79,7 @@ def _backtrack(
     State = tuple[Array, Scaled, Array]
 
     def judged(size: Array, moved: Scaled) -> State:
-        fall = kernel.rows.gain(at.s, moved.s - at.s) + kernel.cols.gain(at.t, moved.t - at.t)
-        fall -= jnp.sum(moved.row_sums - at.row_sums)
-        return size, moved, fall >= _ARMIJO * size * slope - rounding
+        return size, moved, kernel.rise(at, moved) >= _ARMIJO * size * slope - rounding
 
     def halve(state: State) -> State:
         size = state[0] / 2

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxot.balancing.driver import Progress, Step, select, stage
 from jaxot.balancing.feasibility import violates_hall
 from jaxot.balancing.kernel import Dual, Problem
-from jaxot.balancing.marginals import Marginal, Relaxed
+from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.forms import Dense
 from jaxot.status import Status
@@ -212,6 +212,6 @@ def _level_masses(problem: Problem, dual: Dual) -> Array:
         row_mass = jax.nn.logsumexp(-f / rows.rho, b=rows.weights)
         col_mass = jax.nn.logsumexp(-g / cols.rho, b=cols.weights)
         return g + (col_mass - row_mass) / (1 / rows.rho + 1 / cols.rho)
-    if type(rows) is type(cols) is Marginal:
+    if rows.exact and cols.exact:
         return g - jnp.sum(cols.weights * g) / cols.weights.sum()
     return g

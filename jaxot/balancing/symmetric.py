@@ -25,17 +25,18 @@ def balance_self(
     kernel = problem.kernel(dual)
     s = zeros if init is None else jnp.nan_to_num(init / problem.epsilon)
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
-    start = _with_both(kernel, (s + kernel.fit_rows(whole(s))[0]) / 2)  # bounds every entry by 1
+    fitted = kernel.rows.respond(kernel.dot(whole(kernel.rows.scaling(s))))
+    start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1
     return rescale(kernel, start, progress._replace(dual=dual), tol, max_steps, _averaged_step)
 
 
 def _with_both(kernel: Kernel, s: Array) -> Scaled:
     u = kernel.rows.scaling(s)
     sums = u * kernel.dot(whole(u))
-    return Scaled(s, whole(s), sums, whole(sums))
+    return kernel.point(s, whole(s), sums, whole(sums))
 
 
-def _averaged_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
+def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     # The linearised error shrinks by |1 - size (1 + eigenvalue)|: by 3 or more with this size.
     size = jnp.asarray(2 / 3, at.s.dtype)
     response = kernel.rows.respond(at.row_sums * reciprocal(kernel.rows.scaling(at.s)))

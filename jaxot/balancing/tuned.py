@@ -1,4 +1,6 @@
-"""The tuned balancing step: Sinkhorn sweeps while they pay, then damped Newton on the columns."""
+"""The tuned balancing step: damped Newton on the columns, then Sinkhorn sweeps while they pay."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -6,68 +8,69 @@ from jax import Array, lax
 from jaxot.balancing.kernel import Kernel, Scaled
 from jaxot.balancing.linear import Hessian
 
-_MAX_SWEEPS = 8
+_MAX_TRIALS = 20
 _USEFUL_SWEEP = 0.6
 _LONGEST_MOVE = 12.0
-_LOOSEST_CG = 0.3
+_LOOSEST_CG = 0.25
 _TIGHTEST_CG = 0.05
 _MAX_CG = 1000
-_MAX_HALVINGS = 12
+_SHORTEST_STEP = 2.0**-12
 
 
-def sweep(kernel: Kernel, at: Scaled) -> Scaled:
-    """Fit the columns, then the rows."""
-    sums = kernel.tdot(kernel.rows.scaling(at.s))
-    return kernel.with_fitted_rows(kernel.cols.respond(sums))
+class _Trial(NamedTuple):
+    at: Scaled
+    size: Array
+    accepted: Array
+    """Whether the line search is over, so that the next trial is a sweep."""
+    error_before: Array
+    """Before the sweep, if this trial was one."""
+    number: Array
 
 
-def tuned_step(kernel: Kernel, at: Scaled, tol: Array) -> tuple[Scaled, Array]:
-    """One outer iteration from a point whose rows are fitted, and its step size."""
-    at = _sweep_while_useful(kernel, at, tol)
-    error = kernel.error(at)
-    gradient = kernel.shortfall(at)[1]
+def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
+    """One outer iteration from a point whose rows are fitted, and the size of its Newton step.
+
+    The `first` on a kernel only sweeps, which is often enough. One loop holds the line search and
+    the sweeps, because compiling the products is much of the time that a first call takes.
+    """
+    direction, slope, rounding = lax.cond(
+        first,
+        lambda: (jnp.zeros_like(at.t), *[jnp.zeros_like(at.error)] * 2),
+        lambda: _newton(kernel, at, tol, first),
+    )
+
+    def advance(last: _Trial) -> _Trial:
+        size = jnp.where(last.size > _SHORTEST_STEP, last.size / 2, 0)
+        size = jnp.where(last.accepted, last.size, size)
+        t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + size * direction)
+        tried = kernel.with_fitted_rows(t)
+        enough = kernel.rise(at, tried) >= 0.1 * size * slope - rounding
+        error_before = jnp.where(last.accepted, last.at.error, jnp.inf)
+        return _Trial(
+            tried, size, last.accepted | enough | (size == 0), error_before, last.number + 1
+        )
+
+    def unfinished(last: _Trial) -> Array:
+        useful = (last.at.error > tol) & (last.at.error < _USEFUL_SWEEP * last.error_before)
+        return ~last.accepted | (useful & (last.number < _MAX_TRIALS))
+
+    never = jnp.full_like(at.error, jnp.inf)
+    start = _Trial(at, jnp.full_like(at.error, 2), first, never, jnp.int32(0))
+    end = lax.while_loop(unfinished, advance, start)
+    return end.at, jnp.minimum(end.size, 1)
+
+
+def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> tuple[Array, Array, Array]:
+    """The direction for `t`, the objective's slope along it, and the objective's rounding error."""
+    eps = jnp.finfo(kernel.dtype).eps
+    gradient = jnp.where(unused, 0, kernel.shortfall(at)[1])  # under vmap it still runs
     hessian = Hessian.at(kernel, at)
     # The system is an M-matrix, so this damping keeps every entry of the step within the move.
-    floor = 4 * jnp.finfo(kernel.dtype).eps
-    damping = jnp.abs(gradient) / _LONGEST_MOVE + floor * hessian.col_diagonal
-    forcing = jnp.clip(jnp.maximum(jnp.sqrt(error), 0.3 * tol / error), _TIGHTEST_CG, _LOOSEST_CG)
-    rhs = jnp.where(error > tol, gradient, 0)
-    direction = hessian.solve_columns(rhs, damping, forcing, _MAX_CG)
-    return _line_search(kernel, at, jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE))
-
-
-def _sweep_while_useful(kernel: Kernel, at: Scaled, tol: Array) -> Scaled:
-    State = tuple[Array, Scaled, Array, Array]
-
-    def useful(state: State) -> Array:
-        count, _, error, previous = state
-        return (count < _MAX_SWEEPS) & (error > tol) & (error < _USEFUL_SWEEP * previous)
-
-    def advance(state: State) -> State:
-        swept = sweep(kernel, state[1])
-        return state[0] + 1, swept, kernel.error(swept), state[2]
-
-    error = kernel.error(at)
-    return lax.while_loop(useful, advance, (jnp.int32(0), at, error, error + jnp.inf))[1]
-
-
-def _line_search(kernel: Kernel, at: Scaled, direction: Array) -> tuple[Scaled, Array]:
-    """Halve the step until the dual objective, with the rows refitted, rises enough."""
-    slope = jnp.sum(kernel.shortfall(at)[1] * direction)
-    rounding = 4 * jnp.finfo(kernel.dtype).eps * jnp.sum(at.row_sums * (1 + jnp.abs(at.s)))
-    State = tuple[Array, Array, Array, Array]
-
-    def halve(state: State) -> State:
-        size = state[0] / 2
-        s, row_sums = kernel.fit_rows(at.t + size * direction)
-        rise = kernel.rows.gain(at.s, s - at.s) + kernel.cols.gain(at.t, size * direction)
-        rise -= jnp.sum(row_sums - at.row_sums)
-        return size, s, row_sums, rise >= 0.1 * size * slope - rounding
-
-    start = jnp.full((), 2, slope.dtype), at.s, at.row_sums, jnp.array(False)
-    size, s, row_sums, accepted = lax.while_loop(
-        lambda state: ~state[3] & (state[0] > 2.0**-_MAX_HALVINGS), halve, start
+    damping = jnp.abs(gradient) / _LONGEST_MOVE + 4 * eps * hessian.col_diagonal
+    forcing = jnp.maximum(jnp.sqrt(at.error), 0.5 * tol / at.error)
+    direction = hessian.solve_columns(
+        gradient, damping, jnp.clip(forcing, _TIGHTEST_CG, _LOOSEST_CG), _MAX_CG
     )
-    t = at.t + size * direction
-    moved = Scaled(s, t, row_sums, kernel.cols.scaling(t) * kernel.tdot(kernel.rows.scaling(s)))
-    return Scaled(*(jnp.where(accepted, *pair) for pair in zip(moved, at, strict=True))), size
+    direction = jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
+    rounding = jnp.sum(4 * eps * at.row_sums * (1 + jnp.abs(at.s)))
+    return direction, jnp.sum(gradient * direction), rounding

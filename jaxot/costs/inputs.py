@@ -26,6 +26,7 @@ STORED_ENTRIES = 2**24
 """The costs of `Points` are stored up to this many pairs, and blockwise beyond."""
 
 _TOTALS_SLACK = 1e-5
+_FOLDED_SIZE = 2048
 
 
 def as_array(value: Any, dtype: Any) -> Any:
@@ -147,7 +148,7 @@ def shape_and_type(cost: Cost) -> tuple[int, int, np.dtype]:
 
 def opaque(constant: Array) -> Array:
     """Hide a large constant from XLA, which would spend minutes folding what follows from it."""
-    return lax.optimization_barrier(constant)
+    return constant if constant.size <= _FOLDED_SIZE else lax.optimization_barrier(constant)
 
 
 def resolve_weights(
@@ -201,8 +202,9 @@ def to_form(
             live_rows,
             live_cols,
         )
-    least = lax.stop_gradient(form).map(lambda c, *_: jnp.where(c == c, c, -jnp.inf)).min(1).min()
-    return form, faults | {"a cost is NaN or -inf": Fault(least == -jnp.inf)}
+    # A sum finds both at the speed of memory. Its terms are scaled so that it cannot overflow.
+    total = lax.stop_gradient(form).map(lambda c, *_: c * 2.0**-64).sum(1).sum()
+    return form, faults | {"a cost is NaN or -inf": Fault(~(total > -jnp.inf))}
 
 
 def stored(cost: Form, entries: int = STORED_ENTRIES) -> Form:
@@ -216,8 +218,7 @@ def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Bl
         jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
         for cloud, live in ((points.x, live_rows), (points.y, live_cols))
     )
-    size = jnp.maximum(jnp.abs(x).max(), jnp.abs(y).max())
-    finite = jnp.isfinite(x).all() & jnp.isfinite(y).all() & jnp.isfinite(4 * size**2)
+    finite = jnp.isfinite(4 * x.ravel() ** 2).all() & jnp.isfinite(4 * y.ravel() ** 2).all()
     wrong = ~finite & live_rows.any() & live_cols.any()
     if points.metric is sqeuclidean and x.shape[1] > UNROLLED_DIMENSIONS:
         centre = lax.stop_gradient(x.mean(0))  # these distances come from a matrix product

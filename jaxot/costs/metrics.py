@@ -41,13 +41,33 @@ def is_builtin(metric: Metric) -> bool:
 
 def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = ()) -> Array:
     """The (n, m) costs between the rows of `x` and of `y`."""
-    if metric is sqeuclidean and x.shape[1] > UNROLLED_DIMENSIONS:
-        products = jnp.matmul(x, y.T, precision="highest")
-        squared = jnp.sum(x**2, axis=1)[:, None] + jnp.sum(y**2, axis=1) - 2 * products
-        return squared - jax.lax.stop_gradient(jnp.minimum(squared, 0))
+    if metric is sqeuclidean:
+        return _squared_distances(x, y)
     if is_builtin(metric):
         return metric(x[:, None], y[None])
     return jax.vmap(lambda p: jax.vmap(lambda q: metric(p, q, *constants))(y))(x).astype(x.dtype)
+
+
+@jax.custom_jvp
+def _squared_distances(x: Array, y: Array) -> Array:
+    if x.shape[1] > UNROLLED_DIMENSIONS:
+        return jnp.maximum(_by_product(x, y), 0)
+    return sqeuclidean(x[:, None], y[None])
+
+
+@_squared_distances.defjvp
+def _squared_distances_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """As a matrix product, the pullback reads the (n, m) cotangent once for each cloud."""
+    centre = jax.lax.stop_gradient(primals[1].mean(0))
+    change = jax.jvp(_by_product, tuple(cloud - centre for cloud in primals), tangents)[1]
+    return _squared_distances(*primals), change
+
+
+def _by_product(x: Array, y: Array) -> Array:
+    lengths_x, lengths_y = (jnp.sum(cloud**2, axis=1, keepdims=True) for cloud in (x, y))
+    left = jnp.concatenate([x, lengths_x, jnp.ones_like(lengths_x)], axis=1)
+    right = jnp.concatenate([-2 * y, jnp.ones_like(lengths_y), lengths_y], axis=1)
+    return jnp.matmul(left, right.T, precision="highest")
 
 
 class TracedMetric:

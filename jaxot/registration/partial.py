@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxot.balancing.driver import select
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
-from jaxot.balancing.tuned import sweep
 from jaxot.costs.forms import Entrywise, Sparse, take
 from jaxot.registration.annealing import cool_clusters
 from jaxot.registration.batching import one_by_one
@@ -130,10 +129,10 @@ class _Neighbours(Coupling):
         problem = self.problem(pose, tuning)
         dual = walk.dual._replace(f=problem.rows.cap(cast(_Lists, problem.cost).min(1)))
         kernel = problem.kernel(dual)
-        at = sweep(kernel, sweep(kernel, kernel.with_fitted_rows(dual.t)))
+        at = kernel.sweep(kernel.sweep(kernel.with_fitted_rows(dual.t)))
         # Misplaced mass moves the pose by no more than the width of the matching.
         needed = tol * lax.rsqrt(_WIDTH * tuning.epsilon) + 100 * jnp.finfo(tol.dtype).eps
-        accurate = kernel.error(at) <= needed * at.row_sums.sum()
+        accurate = at.error <= needed * at.row_sums.sum()
         return Balanced(Dual(dual.f, dual.g, at.s, at.t), jnp.array(True), accurate)
 
     def thinned(self) -> "_Neighbours":

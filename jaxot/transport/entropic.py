@@ -281,7 +281,8 @@ def _solution(
         shift = (jnp.sum(a * f) - jnp.sum(b * g)) / (2 * a.sum())
         f, g = f - shift, g + shift
     f, g = jnp.where(a > 0, f, 0), jnp.where(b > 0, g, 0)
-    value = at_optimum(Problem.objective, problem, dual)
+    known = lax.stop_gradient(problem).objective(progress.dual, progress.mass)
+    value = at_optimum(lambda p, at: p.objective(at, p.mass(at)), problem, dual, known)
 
     size = (jnp.sum(a * jnp.abs(dual.f)) + jnp.sum(b * jnp.abs(dual.g))) / a.sum()
     rounding = lax.stop_gradient(jnp.finfo(a.dtype).eps * size / epsilon)

@@ -80,8 +80,7 @@ def _in_order(cost: Blockwise, x: Array, y: Array) -> Blockwise:
 def cold_start(problem: Problem) -> Start:
     """The top of the central path."""
     spread, offsets = spread_and_offsets(problem.cost, problem.rows.weights, problem.cols.weights)
-    exact = type(problem.cols) is Marginal
-    g = offsets if exact else problem.cols.cap(jnp.zeros_like(offsets))
+    g = offsets if problem.cols.exact else problem.cols.cap(jnp.zeros_like(offsets))
     return Start(Progress.at(problem, g), Path(spread / 4))
 
 
