@@ -131,21 +131,21 @@ class Problem:
         t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 
-    def _entry(self, cost: Array, f: Array, g: Array, dtype: Any) -> Array:
-        reduced = cost - f - g
+    def _entry(self, cost: Array, row_toll: Array, col_toll: Array, dtype: Any) -> Array:
+        reduced = cost + row_toll + col_toll
         near = reduced < _UNDERFLOW * self.epsilon  # also keeps +inf out of derivatives
         exponent = (jnp.where(near, reduced, 0) * (-1 / self.epsilon)).astype(dtype)
         return jnp.exp(jnp.where(near, exponent, -jnp.inf))
 
-    def _absorbed(self, dual: Dual) -> tuple[Array, Array]:
-        return jnp.where(self.rows.live, dual.f, -jnp.inf), jnp.where(
-            self.cols.live, dual.g, -jnp.inf
-        )
+    def _tolls(self, dual: Dual) -> tuple[Array, Array]:
+        """Minus the absorbed potentials. XLA would store a `cost - f` that `absorb` has too."""
+        rows, cols = self.rows.live, self.cols.live
+        return jnp.where(rows, -dual.f, jnp.inf), jnp.where(cols, -dual.g, jnp.inf)
 
     def kernel(self, dual: Dual, dtype: Any = None) -> Kernel:
         """`exp((f + g - cost) / epsilon)` at the absorbed potentials, in `dtype` if given."""
         dtype = dtype or self.cost.dtype
-        matrix = self.cost.map(lambda c, f, g: self._entry(c, f, g, dtype), *self._absorbed(dual))
+        matrix = self.cost.map(lambda c, f, g: self._entry(c, f, g, dtype), *self._tolls(dual))
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
         return Kernel(matrix, rows, cols, dtype)
 
@@ -156,8 +156,8 @@ class Problem:
             mass = self._entry(cost, row[0], col[0], cost.dtype) * _outer(row[1], col[1])
             return times(mass, cost) if times else mass
 
-        f, g = self._absorbed(dual)
-        return self.cost.map(mass, (f, self.rows.scaling(dual.s)), (g, self.cols.scaling(dual.t)))
+        scalings = self.rows.scaling(dual.s), self.cols.scaling(dual.t)
+        return self.cost.map(mass, *zip(self._tolls(dual), scalings, strict=True))
 
     def transport_cost(self, dual: Dual) -> Array:
         """`<P, C>`."""

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 
 Metric = Callable[..., Array]
 
 UNROLLED_DIMENSIONS = 8
+_MANY_READERS = 16
 
 
 def sqeuclidean(x: Array, y: Array) -> Array:
@@ -44,7 +45,7 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
     if metric is sqeuclidean:
         return _squared_distances(x, y)
     if is_builtin(metric):
-        return metric(x[:, None], y[None])
+        return metric(x[:, None], _by_axis(y, len(x))[None])
     return jax.vmap(lambda p: jax.vmap(lambda q: metric(p, q, *constants))(y))(x).astype(x.dtype)
 
 
@@ -52,13 +53,24 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
 def _squared_distances(x: Array, y: Array) -> Array:
     if x.shape[1] > UNROLLED_DIMENSIONS:
         return jnp.maximum(_by_product(x, y), 0)
-    return sqeuclidean(x[:, None], y[None])
+    return sqeuclidean(x[:, None], _by_axis(y, len(x))[None])
+
+
+def _by_axis(points: Array, readers: int) -> Array:
+    """The same points, stored an axis at a time, so that many `readers` get whole vectors.
+
+    XLA would fuse a plain transpose into its readers, which then run three times as long.
+    """
+    if readers < _MANY_READERS or not 1 < points.shape[1] <= UNROLLED_DIMENSIONS:
+        return points
+    eye = jnp.eye(points.shape[1], dtype=points.dtype)
+    return lax.dot_general(eye, points, (((1,), (1,)), ((), ())), precision="highest").T
 
 
 @_squared_distances.defjvp
 def _squared_distances_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """As a matrix product, the pullback reads the (n, m) cotangent once for each cloud."""
-    centre = jax.lax.stop_gradient(primals[1].mean(0))
+    centre = lax.stop_gradient(primals[1].mean(0))
     change = jax.jvp(_by_product, tuple(cloud - centre for cloud in primals), tangents)[1]
     return _squared_distances(*primals), change
 

@@ -3,40 +3,47 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, Dense, Form
+from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
 from jaxot.costs.inputs import NEVER
 from jaxot.costs.metrics import sqeuclidean
 
 _SAMPLE = 512
+_ROUGH_SAMPLE = 96
 _COVARIANCE_DIMENSIONS = 256
 
 
-def spread_and_offsets(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
+def spread_and_offsets(cost: Form, a: Array, b: Array, rough: bool = True) -> tuple[Array, Array]:
     """The weighted standard deviation of the centred costs (1 if none), and the column means.
 
     The column means are the potential at infinite epsilon. Forbidden pairs are left out.
+    `rough` values come from a sample of the rows, and are good enough to start a path.
     """
     cost, a, b = lax.stop_gradient((cost, a / a.sum(), b / b.sum()))
-    if not isinstance(cost, Blockwise):
-        spread, offsets = _of_entries(cost, a, b)
-    elif cost.metric is sqeuclidean and cost.x.shape[1] <= _COVARIANCE_DIMENSIONS:
+    n, m = cost.shape
+    squared = isinstance(cost, Blockwise) and cost.metric is sqeuclidean
+    if squared and cost.x.shape[1] <= _COVARIANCE_DIMENSIONS:
         spread, offsets = _of_squared_distances(cost.x, cost.y, a, b)
-    elif len(a) * len(b) <= (4 * _SAMPLE) ** 2:
-        spread, offsets = _of_entries(Dense(cost.todense()), a, b)
-    else:
-        rows, cols = _sample(a), _sample(b)
-        even = jnp.full(_SAMPLE, 1 / _SAMPLE, a.dtype)
+    elif isinstance(cost, Sparse):
+        spread, offsets = _of_entries(cost, a, b)
+    elif isinstance(cost, Blockwise) and n * m > (4 * _SAMPLE) ** 2:
+        (rows, even), (cols, _) = _sample(a, _SAMPLE), _sample(b, _SAMPLE)
         spread = _of_entries(Dense(cost.at(rows[:, None], cols[None])), even, even)[0]
         offsets = jnp.zeros_like(b)
+    elif rough and n > 4 * _ROUGH_SAMPLE:
+        rows, even = _sample(a, _ROUGH_SAMPLE)
+        spread, offsets = _of_entries(Dense(cost.rows_at(rows)), even, b)
+    else:
+        spread, offsets = _of_entries(Dense(cost.todense()), a, b)
     offsets = jnp.where(b > 0, offsets - jnp.sum(b * offsets), 0)
     return jnp.where(spread > 0, spread, 1), offsets
 
 
-def _sample(weights: Array) -> Array:
-    """Indices at fixed, irregular quantiles, so that no period of a grid is in step with them."""
-    quantiles = (jnp.arange(1, _SAMPLE + 1, dtype=weights.dtype) * 0.6180339887498949) % 1
+def _sample(weights: Array, size: int) -> tuple[Array, Array]:
+    """Indices at fixed quantiles, too irregular for the period of a grid, and their weights."""
+    quantiles = (jnp.arange(1, size + 1, dtype=weights.dtype) * 0.6180339887498949) % 1
     cumulative = jnp.cumsum(weights)
-    return jnp.searchsorted(cumulative, quantiles * cumulative[-1])
+    index = jnp.searchsorted(cumulative, quantiles * cumulative[-1])
+    return jnp.minimum(index, len(weights) - 1), jnp.full_like(quantiles, 1 / size)
 
 
 def _of_entries(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
@@ -62,14 +69,13 @@ def _of_entries(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
 def _of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]:
     def moments(points: Array, weights: Array) -> tuple[Array, Array, Array]:
         anchor = points[lax.argmax(weights, 0, jnp.int32)]  # makes equal points centre to 0 exactly
-        mean = jnp.sum(weights[:, None] * (points - anchor), axis=0)
+        mean = jnp.matmul(weights, points - anchor, precision="highest")
         centred = points - anchor - mean
-        size = jnp.abs(centred).max()
-        unit = centred / jnp.where(size > 0, size, 1)
-        return anchor + mean, size, jnp.matmul(weights * unit.T, unit, precision="highest")
+        covariance = jnp.matmul(weights * centred.T, centred, precision="highest")
+        variance = jnp.trace(covariance)
+        return anchor + mean, jnp.sqrt(variance), covariance / variance
 
-    (centre, size_x, cov_x), (_, size_y, cov_y) = moments(x, a), moments(y, b)
-    overlap = jnp.sum(cov_x * cov_y)
-    noise = 4 * jnp.finfo(x.dtype).eps * jnp.trace(cov_x) * jnp.trace(cov_y)
-    spread = 2 * size_x * size_y * jnp.sqrt(jnp.where(overlap > noise, overlap, 0))
-    return spread, sqeuclidean(centre, y)
+    (centre, size_x, shape_x), (_, size_y, shape_y) = moments(x, a), moments(y, b)
+    overlap = jnp.sum(shape_x * shape_y)
+    overlap = jnp.where(overlap > 4 * jnp.finfo(x.dtype).eps, overlap, 0)
+    return 2 * size_x * size_y * jnp.sqrt(overlap), sqeuclidean(centre, y)

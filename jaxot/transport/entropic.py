@@ -206,7 +206,7 @@ def solve_checked(
     rho, controls = options.rho, options.path
     a, b, faults = resolve_weights(a, b, (n, m), dtype, balanced=rho is None)
     form, cost_faults = to_form(cost, a > 0, b > 0)
-    spread, offsets = spread_and_offsets(form, a, b)
+    spread, offsets = spread_and_offsets(form, a, b, rough=options.epsilon is not None)
     epsilon = options.epsilon
     if epsilon is None:
         epsilon = lax.stop_gradient(options.rel_epsilon * spread)
