@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.driver import select
-from jaxot.balancing.kernel import Dual, Problem
+from jaxot.balancing.kernel import Dual, Problem, pays_in_float32
 from jaxot.balancing.linear import Hessian, reciprocal
-from jaxot.costs.forms import Dense
 
 Root = TypeVar("Root")
 Pair = tuple[Array, Array]
@@ -23,7 +22,6 @@ _MAX_CG = 5000
 _MAX_REFINEMENTS = 8
 _ROUGH_REFINEMENTS = 2
 _LOOSEST_GOAL = 1e-4
-_ROUGH_ENTRIES = 2**17
 
 
 class _Accuracy(NamedTuple):
@@ -186,8 +184,7 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
 def _rough(hessian: Hessian) -> Hessian:
     """On a large float64 matrix, a float32 copy does most of the work at half the traffic."""
     matrix = hessian.kernel.matrix
-    large = isinstance(matrix, Dense) and matrix.values.size >= _ROUGH_ENTRIES
-    if not large or hessian.kernel.dtype != jnp.float64:
+    if not pays_in_float32(matrix):
         return hessian
     single = matrix.map(lambda entry, *_: entry.astype(jnp.float32))
     rough = dataclasses.replace(hessian.kernel, matrix=single, dtype=jnp.dtype(jnp.float32))

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxot.balancing.hierarchy import Hierarchy
 from jaxot.balancing.marginals import Marginal
-from jaxot.costs.forms import Form, Matrix, c_transform
+from jaxot.costs.forms import Dense, Form, Matrix, c_transform
 from jaxot.status import pytree
 
 _UNDERFLOW = 800
+_ROUGH_ENTRIES = 2**17
 
 
 class Dual(NamedTuple):
@@ -173,6 +174,12 @@ class Problem:
         product = self.rows.weights.sum() * self.cols.weights.sum()
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
         return rows.payoff(dual.s) + cols.payoff(dual.t) + self.epsilon * (product - mass)
+
+
+def pays_in_float32(matrix: Form | Matrix) -> bool:
+    """Whether a float32 copy saves more on this matrix than a second loop takes to compile."""
+    double = isinstance(matrix, Dense) and matrix.dtype == jnp.float64
+    return double and matrix.shape[0] * matrix.shape[1] >= _ROUGH_ENTRIES
 
 
 def _outer(u: Array, v: Array) -> Array:

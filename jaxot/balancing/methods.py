@@ -12,6 +12,9 @@ from jaxot.balancing.tuned import tuned_step
 from jaxot.costs.inputs import as_count, as_scalar
 from jaxot.status import Fault, Faults, pytree, static
 
+LOOSEST_TOL = 1e-2
+"""How far rounding may loosen a default tolerance, as a share of the mass."""
+
 STEPS: dict[str, Step] = {
     "auto": tuned_step,
     "sk": sk_step,

@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jaxot.balancing.driver import Progress, Step, select, stage
 from jaxot.balancing.feasibility import violates_hall
-from jaxot.balancing.kernel import Dual, Problem
+from jaxot.balancing.kernel import Dual, Problem, pays_in_float32
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import tuned_step
-from jaxot.costs.forms import Dense
 from jaxot.status import Status
 
 _POOR_START = 0.5
@@ -22,7 +21,6 @@ _TIGHTEST_STAGE_TOL = 1e-7
 _FAILURES_BEFORE_RETREAT = 3
 _MAX_RETREATS = 32
 _MAX_IDLE_STAGES = 200
-_ROUGH_ENTRIES = 2**17
 _ROUGH_TOL = 5e-7
 
 
@@ -68,7 +66,7 @@ def follow(
         after = with_infeasibility(here, before, after, tol) if may_be_infeasible else after
         return after, None, after.status == Status.INFEASIBLE.value
 
-    if _starts_rough(problem, step):
+    if step is tuned_step and pays_in_float32(problem.cost):
         rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
         progress = walk(problem, progress, rough_tol, max_steps, path, visit, dtype=jnp.float32)[0]
         path = None
@@ -82,13 +80,6 @@ def with_infeasibility(
     rise = (after.dual.g - before.dual.g) / problem.epsilon + after.dual.t - before.dual.t
     proven = lax.cond(after.converged, lambda: False, lambda: violates_hall(problem, rise, tol))
     return after._replace(status=jnp.where(proven, Status.INFEASIBLE.value, after.status))
-
-
-def _starts_rough(problem: Problem, step: Step) -> bool:
-    """Whether float32 kernels save more on the way than a second loop takes to compile."""
-    cost = problem.cost
-    large = isinstance(cost, Dense) and cost.values.size >= _ROUGH_ENTRIES
-    return large and step is tuned_step and cost.dtype == jnp.float64
 
 
 class _Walk(NamedTuple):

@@ -21,19 +21,18 @@ from jaxot.balancing.matrices import (
     symmetry_faults,
     to_cost,
 )
-from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.methods import LOOSEST_TOL, STEPS, PathOptions, default_max_steps
 from jaxot.balancing.path import Path, follow
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure, analyse, is_nearly_full, linked_by
 from jaxot.costs.forms import Dense, Sparse
-from jaxot.costs.inputs import as_scalar, as_vector, require_choice, shape_and_type
+from jaxot.costs.inputs import as_scalar, as_start, as_vector, require_choice, shape_and_type
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.status import Fault, Status, any_fault, first_status, poison, report
 
 Pair = tuple[Array, Array]
 
-_LOOSEST_TOL = 1e-2
 _TRIAL_ENTRIES = 2**15
 _TRIAL_STEPS = 20
 
@@ -102,19 +101,10 @@ def balance(
         rows, cols = (cols if rows is None else rows), (rows if cols is None else cols)
     path = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
     controls = PathOptions.checked(dtype, method, max_steps, history, **path)
-    start, tol = _log_col_of(init, n, m, dtype), as_scalar("tol", tol, dtype)
+    start = as_start(init, ("log_row", "log_col"), n, m, dtype)
+    tol = as_scalar("tol", tol, dtype)
     traits = _Traits(log, bool(symmetric), is_full(matrix, log), diff)
     return report(_balance(matrix, rows, cols, start, tol, controls, traits))
-
-
-def _log_col_of(init: Any, n: int, m: int, dtype: Any) -> Array | None:
-    if init is None:
-        return None
-    pair = (init.log_row, init.log_col) if isinstance(init, Scaling) else init
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ValueError("init must be an earlier result or a pair (log_row, log_col)")
-    as_vector("log_row of init", pair[0], n, dtype)
-    return as_vector("log_col of init", pair[1], m, dtype)
 
 
 @functools.partial(jax.jit, static_argnames="traits")
@@ -165,7 +155,7 @@ def _balance(
         logs = ((logs[0] + logs[1]) / 2,) * 2
     error, rounding = _error(*lax.stop_gradient((cost, a, b, logs)))
     if tol is None:
-        goal = jnp.clip(jnp.nan_to_num(rounding), goal, jnp.maximum(_LOOSEST_TOL * total, goal))
+        goal = jnp.clip(jnp.nan_to_num(rounding), goal, jnp.maximum(LOOSEST_TOL * total, goal))
     status = first_status(
         faults,
         (infeasible, Status.INFEASIBLE),

@@ -49,6 +49,20 @@ def as_vector(name: str, value: Any, size: int, dtype: Any) -> Any:
     return vector
 
 
+def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> Any:
+    """The column side of a warm start, which is a result with fields of these `names`, or a pair.
+
+    The row side is only checked, since solvers fit the rows to the columns exactly.
+    """
+    if init is None:
+        return None
+    pair = [getattr(init, name) for name in names] if hasattr(init, names[1]) else init
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"init must be an earlier result or a pair ({', '.join(names)})")
+    as_vector(f"{names[0]} of init", pair[0], n, dtype)
+    return as_vector(f"{names[1]} of init", pair[1], m, dtype)
+
+
 def as_scalar(name: str, value: Any, dtype: Any) -> Any:
     """An optional number, which may be traced."""
     if value is None:

@@ -45,7 +45,7 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
     if metric is sqeuclidean:
         return _squared_distances(x, y)
     if is_builtin(metric):
-        return metric(x[:, None], _by_axis(y, len(x))[None])
+        return metric(x[:, None], by_axis(y, len(x))[None])
     return jax.vmap(lambda p: jax.vmap(lambda q: metric(p, q, *constants))(y))(x).astype(x.dtype)
 
 
@@ -53,10 +53,10 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
 def _squared_distances(x: Array, y: Array) -> Array:
     if x.shape[1] > UNROLLED_DIMENSIONS:
         return jnp.maximum(_by_product(x, y), 0)
-    return sqeuclidean(x[:, None], _by_axis(y, len(x))[None])
+    return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
 
 
-def _by_axis(points: Array, readers: int) -> Array:
+def by_axis(points: Array, readers: int) -> Array:
     """The same points, stored an axis at a time, so that many `readers` get whole vectors.
 
     XLA would fuse a plain transpose into its readers, which then run three times as long.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import in_blocks, take
-from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.metrics import by_axis, sqeuclidean
 from jaxot.costs.selection import along_rows, least
 
 _LEAF = 16
@@ -35,6 +35,7 @@ def neighbours(x: Array, y: Array, live: Array, k: int) -> tuple[Array, Array]:
         cols, found = _pruned(queries, points, live, k)
     else:
         points = jnp.where(live[:, None], points, jnp.float32(_FAR))
+        points = by_axis(points, len(x))
         blocks = in_blocks(queries, max(1, min(len(x), _BLOCK_ENTRIES // len(y))))
         parts = lax.map(lambda block: least(sqeuclidean(block[:, None], points[None]), k), blocks)
         cols, found = (part.reshape(-1, k)[: len(x)] for part in parts)

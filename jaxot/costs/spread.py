@@ -20,8 +20,11 @@ def spread_and_offsets(cost: Form, a: Array, b: Array, rough: bool = True) -> tu
     """
     cost, a, b = lax.stop_gradient((cost, a / a.sum(), b / b.sum()))
     n, m = cost.shape
-    squared = isinstance(cost, Blockwise) and cost.metric is sqeuclidean
-    if squared and cost.x.shape[1] <= _COVARIANCE_DIMENSIONS:
+    if (
+        isinstance(cost, Blockwise)
+        and cost.metric is sqeuclidean
+        and cost.x.shape[1] <= _COVARIANCE_DIMENSIONS
+    ):
         spread, offsets = _of_squared_distances(cost.x, cost.y, a, b)
     elif isinstance(cost, Sparse):
         spread, offsets = _of_entries(cost, a, b)

@@ -187,7 +187,7 @@ def _path(target: Array, b: Array | None, metric: Metric, last: Array | None, st
     """The epsilon of each step. It rests on the target alone, since a map may start collapsed."""
     b = resolve_weights(b, None, (len(target), len(target)), target.dtype)[0]
     cost = to_form(as_cost(Points(target, target, metric)), b > 0, b > 0)[0]
-    spread = spread_and_offsets(cost, b, b)[0]
+    spread = spread_and_offsets(cost, b, b, rough=False)[0]
     last = _REL_EPSILON * spread if last is None else last
     stages_left = jnp.maximum(_STAGES - (jnp.arange(1, steps + 1) * 2 * _STAGES - 1) // steps, 0)
     ratio = jnp.where(last > 0, jnp.maximum(spread / last, 1), 1)

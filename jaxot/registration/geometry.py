@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.metrics import by_axis, sqeuclidean
 from jaxot.costs.pairs import scramble
 
 _UNROLLED = 16
@@ -76,7 +76,7 @@ def dot(left: Array, right: Array) -> Array:
 
 def squared_distances(x: Array, y: Array) -> Array:
     """All (n, m) squared distances, exactly 0 between equal points."""
-    return sqeuclidean(x[:, None], y[None])
+    return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
 
 
 def with_ones(points: Array) -> Array:

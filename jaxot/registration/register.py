@@ -22,9 +22,7 @@ from jaxot.registration.scene import Numbers, prepare
 from jaxot.registration.search import find_pose
 from jaxot.registration.surfaces import has_planes
 from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
-from jaxot.status import (
-    report,
-)
+from jaxot.status import report
 
 _SEARCHES = ("auto", "local", "global")
 _MAX_STEPS = 1000

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.costs.inputs import as_cost, as_vector, shape_and_type
+from jaxot.costs.inputs import as_cost, as_start, as_vector, shape_and_type
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.sharding import on_any_mesh, sharded_like, whole
 from jaxot.costs.types import Points
 from jaxot.status import poison, report
-from jaxot.transport.entropic import Options, checked_options, column_potential, solve_checked
+from jaxot.transport.entropic import Options, checked_options, solve_checked
 from jaxot.transport.solution import Solution
 
 Solutions = tuple[Solution, Solution, Solution]
@@ -61,8 +61,8 @@ def divergence(
         cost,
         as_vector("a", a, n, dtype),
         as_vector("b", b, m, dtype),
-        [column_potential(g, *shape, dtype) for g, shape in zip(starts, shapes, strict=True)],
-        checked_options(cost, **options),
+        [as_start(g, ("f", "g"), *shape, dtype) for g, shape in zip(starts, shapes, strict=True)],
+        checked_options(cost, options),
     )
     for solution in solutions:
         report(solution)

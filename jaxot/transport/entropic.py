@@ -1,6 +1,8 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
 import functools
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,7 +13,7 @@ from jaxot.balancing.driver import Progress
 from jaxot.balancing.implicit import DIFF_MODES, at_optimum, differentiable
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.methods import LOOSEST_TOL, STEPS, PathOptions, default_max_steps
 from jaxot.balancing.path import Path, follow
 from jaxot.balancing.symmetric import balance_self
 from jaxot.costs.forms import Sparse
@@ -20,6 +22,7 @@ from jaxot.costs.inputs import (
     as_cost,
     as_count,
     as_scalar,
+    as_start,
     as_vector,
     may_forbid,
     require_choice,
@@ -44,8 +47,6 @@ from jaxot.status import (
 )
 from jaxot.transport.solution import Solution
 from jaxot.transport.sparse import Sparsity, solve_sparse
-
-_LOOSEST_TOL = 1e-2
 
 
 @pytree
@@ -113,82 +114,41 @@ def solve(
     [[0.3655 0.1345]
      [0.1345 0.3655]]
     """
+    keywords = {name: value for name, value in locals().items() if name != "cost"}
     cost = as_cost(cost, a)
     n, m, dtype = shape_and_type(cost)
-    options = checked_options(
-        cost,
-        epsilon=epsilon,
-        rel_epsilon=rel_epsilon,
-        rho=rho,
-        support=support,
-        method=method,
-        tol=tol,
-        max_steps=max_steps,
-        diff=diff,
-        start_epsilon=start_epsilon,
-        growth=growth,
-        stage_tol=stage_tol,
-        support_threshold=support_threshold,
-        support_updates=support_updates,
-        history=history,
-    )
+    options = checked_options(cost, keywords)
     a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    return report(solve_checked(cost, a, b, column_potential(init, n, m, dtype), options))
+    return report(solve_checked(cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options))
 
 
-def checked_options(
-    cost: Cost,
-    *,
-    epsilon: Any = None,
-    rel_epsilon: Any = 0.05,
-    rho: Any = None,
-    support: int | None = None,
-    method: str = "auto",
-    tol: Any = None,
-    max_steps: Any = None,
-    diff: str = "reverse",
-    start_epsilon: Any = None,
-    growth: Any = None,
-    stage_tol: Any = None,
-    support_threshold: Any = None,
-    support_updates: Any = None,
-    history: int | None = None,
-) -> Options:
-    """Check the keywords of `solve` against a cost that went through `as_cost`."""
+def checked_options(cost: Cost, keywords: Mapping[str, Any]) -> Options:
+    """Check keywords of `solve` against a cost that went through `as_cost`."""
+    call = inspect.signature(solve).bind(cost, **keywords)
+    call.apply_defaults()
+    value = call.arguments
     n, m, dtype = shape_and_type(cost)
     if not n or not m:
         raise ValueError(f"transport needs a point on each side, not {n} and {m}")
+    method, support = value["method"], value["support"]
     require_choice("method", method, STEPS)
-    require_choice("diff", diff, DIFF_MODES)
-    if rho is not None and method in ("kr", "lb"):
+    require_choice("diff", value["diff"], DIFF_MODES)
+    if value["rho"] is not None and method in ("kr", "lb"):
         raise ValueError(f"method {method!r} needs exact marginals; with rho use another")
     if support is not None and isinstance(cost, Edges):
         raise ValueError("Edges are their own support: leave out the option support")
-    if support is None and (support_threshold is not None or support_updates is not None):
+    threshold, updates = value["support_threshold"], value["support_updates"]
+    if support is None and (threshold is not None or updates is not None):
         raise ValueError("support_threshold and support_updates need the option support")
-    path = dict(start_epsilon=start_epsilon, growth=growth, stage_tol=stage_tol)  # noqa: C408
+    numbers = "epsilon", "rel_epsilon", "rho", "tol", "support_threshold"
+    path = "method", "max_steps", "history", "start_epsilon", "growth", "stage_tol"
     return Options(
-        as_scalar("epsilon", epsilon, dtype),
-        as_scalar("rel_epsilon", rel_epsilon, dtype),
-        as_scalar("rho", rho, dtype),
-        as_scalar("tol", tol, dtype),
-        PathOptions.checked(dtype, method, max_steps, history, **path),
-        as_scalar("support_threshold", support_threshold, dtype),
-        as_count("support_updates", support_updates, 1),
-        as_count("support", support, 1),
-        diff,
+        **{name: as_scalar(name, value[name], dtype) for name in numbers},
+        path=PathOptions.checked(dtype, **{name: value[name] for name in path}),
+        support_updates=as_count("support_updates", updates, 1),
+        support=as_count("support", support, 1),
+        diff=value["diff"],
     )
-
-
-def column_potential(init: Any, n: int, m: int, dtype: Any) -> Array | None:
-    """The part of a warm start that is used: the rows are fitted to it exactly."""
-    if init is None:
-        return None
-    pair = (init.f, init.g) if hasattr(init, "g") else init
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ValueError("init must be an earlier result or a pair (f, g)")
-    as_vector("f of init", pair[0], n, dtype)
-    return as_vector("g of init", pair[1], m, dtype)
 
 
 @functools.partial(jax.jit, static_argnames="is_self")
@@ -287,7 +247,7 @@ def _solution(
     size = (jnp.sum(a * jnp.abs(dual.f)) + jnp.sum(b * jnp.abs(dual.g))) / a.sum()
     rounding = lax.stop_gradient(jnp.finfo(a.dtype).eps * size / epsilon)
     if options.tol is None:
-        tol = jnp.clip(jnp.nan_to_num(rounding), tol, _LOOSEST_TOL)
+        tol = jnp.clip(jnp.nan_to_num(rounding), tol, LOOSEST_TOL)
     stalled = progress.status == Status.PRECISION_LIMIT.value
     stalled |= (progress.status == Status.MAX_STEPS.value) & (options.rho is None)
     balanced = (progress.converged | (stalled & (progress.error <= tol))) & jnp.isfinite(value)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -141,54 +140,30 @@ def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> 
     finest = start.path.start * max(1 / (n * m), 32 * float(jnp.finfo(problem.cost.dtype).eps))
     problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
 
-    def judge(here: Problem, progress: Progress, since: Array) -> tuple[Array, Array]:
-        worth_a_look = progress.converged & (here.epsilon * _BLURRED < start.path.start)
-        sharp = lax.cond(
-            worth_a_look, lambda: sharpness(here, progress.dual) >= goal, lambda: False
-        )
-        stuck = ~progress.converged & (progress.steps - since > _STEPS_A_LEVEL)
-        return jnp.where(progress.converged, progress.steps, since), sharp | stuck
-
-    progress, _, epsilon = descend(problem, start, max_steps, judge, start.progress.steps, sparse)
-    return Start(progress, Path(start.path.start, _SPARSE_GROWTH, warm=True, first=epsilon))
-
-
-def descend(
-    problem: Problem,
-    start: Start,
-    max_steps: Array,
-    judge: Callable[[Problem, Progress, Any], tuple[Any, Array]],
-    memo: Any,
-    sparse: bool,
-) -> tuple[Progress, Any, Array]:
-    """Walk the path, on a moving support if `sparse`, until `judge` of a stage says to stop."""
-    support = None
-    if sparse:
-        support = Support.empty(problem.cost, SUPPORT)
-    else:
+    support = Support.empty(problem.cost, SUPPORT) if sparse else None
+    if not sparse:
         problem = dataclasses.replace(problem, cost=stored(problem.cost))
 
     def visit(
-        run: Run, here: Problem, progress: Progress, state: Any
+        run: Run, here: Problem, progress: Progress, memo: tuple[Support | None, Array]
     ) -> tuple[Progress, Any, Array]:
-        support, memo = state
-        run = functools.partial(run, multilevel=min(here.cost.shape) > _MULTILEVEL_POINTS)
+        support, since = memo
+        run = functools.partial(run, multilevel=min(n, m) > _MULTILEVEL_POINTS)
         if support is None:
             progress = run(here, progress)
         else:
             progress, support = on_moving_support(run, here, progress, support, SUPPORT)
             here = support.restrict(here)
-        memo, stop = judge(here, progress, memo)
-        return progress, (support, memo), stop
+        worth_a_look = progress.converged & (here.epsilon * _BLURRED < start.path.start)
+        sharp = lax.cond(
+            worth_a_look, lambda: sharpness(here, progress.dual) >= goal, lambda: False
+        )
+        stuck = ~progress.converged & (progress.steps - since > _STEPS_A_LEVEL)
+        since = jnp.where(progress.converged, progress.steps, since)
+        return progress, (support, since), sharp | stuck
 
-    progress, (_, memo), epsilon = walk(
-        problem,
-        start.progress,
-        1e-4,
-        max_steps,
-        start.path,
-        visit,
-        (support, memo),
-        dtype=jnp.float32,
+    memo = support, start.progress.steps
+    progress, _, epsilon = walk(
+        problem, start.progress, 1e-4, max_steps, start.path, visit, memo, dtype=jnp.float32
     )
-    return progress, memo, epsilon
+    return Start(progress, Path(start.path.start, _SPARSE_GROWTH, warm=True, first=epsilon))
