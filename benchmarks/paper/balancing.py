@@ -7,7 +7,17 @@ import numpy as np
 import jaxot
 from benchmarks.harness import target
 from benchmarks.magic import magic
-from benchmarks.paper.tables import METHODS, Cell, Settings, header, ladder, lead, row, timed
+from benchmarks.paper.tables import (
+    METHODS,
+    Cell,
+    Settings,
+    header,
+    in_turns,
+    ladder,
+    lead,
+    row,
+    timed,
+)
 
 _directly = functools.partial(jaxot.balance, log=True, start_epsilon=1.0)
 
@@ -18,7 +28,7 @@ def balancing(settings: Settings) -> None:
         header(f"exp(-magic({n})/{divisor}), error", *METHODS, "auto's lead")
         cold = functools.partial(_directly, -magic(n) / divisor, init=(np.zeros(n),) * 2)
         rungs = {f"{tol:.0e}": {"tol": tol} for tol in (1e-2, 1e-5, 1e-8)}
-        ladder(rungs, cold, settings.limit, _with_steps)
+        ladder(rungs, cold, settings, _with_steps)
     _along_t(settings)
 
 
@@ -39,6 +49,7 @@ def _along_t(settings: Settings) -> None:
                     2 * np.asarray(cell.result.log_row),
                     2 * np.asarray(cell.result.log_col),
                 )
+        cells = in_turns(cells, settings)
         exact = run(tol=1e-10, init=starts["auto"], max_steps=100).check()
         norm = np.sqrt(np.linalg.norm(exact.row) * np.linalg.norm(exact.col))
         shown = (cell.failure or _with_steps(cell) for cell in cells.values())

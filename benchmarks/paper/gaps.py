@@ -39,7 +39,7 @@ def gaps(settings: Settings) -> None:
         header(f"{name}, gap", *METHODS, "auto's lead")
         rungs = {f"{gap:.0e}": {"gap": gap} for gap in GAPS[: 2 if settings.quick else None]}
         call = functools.partial(jaxot.emd, cost, history=HISTORY)
-        ladder(rungs, call, settings.limit, _with_t, ["ne"] if settings.quick else METHODS)
+        ladder(rungs, call, settings, _with_t, ["ne"] if settings.quick else METHODS)
 
 
 def _with_t(cell: Cell) -> str:

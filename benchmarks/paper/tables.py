@@ -14,6 +14,8 @@ NOT_RUN = "-"
 """Shown for a cell that is harder than one which hit the limit, or that a quick run omits."""
 
 _MOST_STEPS = 10**8
+_LONGEST_REPEATED = 1.0
+_SECONDS_A_ROW = 1.5
 
 
 class Settings(NamedTuple):
@@ -28,6 +30,7 @@ class Cell(NamedTuple):
     time: float
     result: Any
     failure: str = ""
+    again: Callable[[], Any] | None = None
 
     def __str__(self) -> str:
         return self.failure or seconds(self.time)
@@ -56,9 +59,18 @@ def timed(call: Callable[..., Any], limit: float, like: Cell | None = None) -> C
         steps = _steps_within(limit, spent, steps)
     if not result.converged:
         return Cell(float("inf"), result, Status(int(result.status)).name)
-    if spent < 0.3:
-        spent = min(spent, measure(lambda: call(max_steps=steps), 100, 0.15, False).best)
-    return Cell(spent, result)
+    return Cell(spent, result, again=lambda: call(max_steps=steps))
+
+
+def in_turns(cells: dict[str, Cell], settings: Settings) -> dict[str, Cell]:
+    """Repeat a row's quick cells in turn, so that all meet the same noise, and keep the best."""
+    calls = {name: c.again for name, c in cells.items() if c.again and c.time < _LONGEST_REPEATED}
+    best = {name: cell.time for name, cell in cells.items()}
+    deadline = time.perf_counter() + (0 if settings.quick else _SECONDS_A_ROW)
+    while calls and time.perf_counter() < deadline:
+        for name, call in calls.items():
+            best[name] = min(best[name], measure(call, 0, compiles=False).best)
+    return {name: cell._replace(time=best[name]) for name, cell in cells.items()}
 
 
 def _steps_within(limit: float, spent: float, steps: int) -> int:
@@ -85,7 +97,7 @@ def lead(cells: dict[str, Cell]) -> str:
 def ladder(
     rungs: dict[str, dict[str, Any]],
     call: Callable[..., Any],
-    limit: float,
+    settings: Settings,
     show: Callable[[Cell], str] = str,
     methods: Sequence[str] = METHODS,
 ) -> None:
@@ -96,7 +108,8 @@ def ladder(
         def run(method: str, options: dict[str, Any] = options) -> Callable[..., Any]:
             return lambda max_steps: call(method=method, max_steps=max_steps, **options)
 
-        cells = {method: timed(run(method), limit, cells.get(method)) for method in methods}
+        cells = {name: timed(run(name), settings.limit, cells.get(name)) for name in methods}
+        cells = in_turns(cells, settings)
         shown = {method: cell.failure or show(cell) for method, cell in cells.items()}
         row(label, *(shown.get(method, NOT_RUN) for method in METHODS), lead(cells))
         methods = [method for method, cell in cells.items() if not cell.failure]
