@@ -24,10 +24,12 @@ def conjugate_gradient(
     tol: Array | float,
     limit: int,
     correction: Callable[[Array], Array] | None = None,
+    rough: bool = False,
 ) -> Array:
     """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side.
 
-    The preconditioner is the inverse diagonal, plus `correction` if there is one.
+    The preconditioner is the inverse diagonal, plus `correction` if there is one. A `rough` solve
+    starts from a Jacobi step, which costs nothing but leaves errors along the weakest directions.
     """
     scale = jnp.sqrt(reciprocal(diagonal))
     rhs = scale * rhs
@@ -37,7 +39,7 @@ def conjugate_gradient(
     scaled = cg(
         lambda x: scale * operator(scale * x),
         unit,
-        x0=unit,  # cg applies the operator to any start, so a Jacobi step is free
+        x0=unit if rough else None,
         tol=tol,
         maxiter=limit,
         M=None if correction is None else lambda x: x + root * correction(root * x),
@@ -79,7 +81,9 @@ class Hessian:
             self.col_diagonal * t + self._plan_tdot(s),
         )
 
-    def solve_columns(self, rhs: Array, damping: Array, tol: Array | float, limit: int) -> Array:
+    def solve_columns(
+        self, rhs: Array, damping: Array, tol: Array | float, limit: int, rough: bool = False
+    ) -> Array:
         """Solve the system that is left for `t` once `s` is eliminated, with `damping` added."""
         inverse = reciprocal(self.row_diagonal)
         dtype = self.kernel.dtype
@@ -103,7 +107,8 @@ class Hessian:
             correction = self.kernel.hierarchy.correction(
                 plan.values, whole, float(jnp.finfo(dtype).eps)
             )
-        return conjugate_gradient(schur, lax.stop_gradient(diagonal), rhs, tol, limit, correction)
+        diagonal = lax.stop_gradient(diagonal)
+        return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, rough)
 
     def solve(
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int

@@ -69,7 +69,7 @@ def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> tuple[Arra
     damping = jnp.abs(gradient) / _LONGEST_MOVE + 4 * eps * hessian.col_diagonal
     forcing = jnp.maximum(jnp.sqrt(at.error), 0.5 * tol / at.error)
     direction = hessian.solve_columns(
-        gradient, damping, jnp.clip(forcing, _TIGHTEST_CG, _LOOSEST_CG), _MAX_CG
+        gradient, damping, jnp.clip(forcing, _TIGHTEST_CG, _LOOSEST_CG), _MAX_CG, rough=True
     )
     direction = jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
     rounding = jnp.sum(4 * eps * at.row_sums * (1 + jnp.abs(at.s)))
