@@ -24,7 +24,7 @@ def test_sharded_programs_give_the_answers_of_one_device_in_a_share_of_its_memor
         assert seen[name]["error"] < 1e-7, name
         assert seen[name]["memory"] < 0.6, name
         assert seen[name]["largest array"] <= N * (64 if name in BLOCKWISE else N) / 4, name
-        assert 0 < seen[name]["largest message"] <= 4 * N, name  # a cloud at most, no kernel
+        assert 0 < seen[name]["largest message"] <= 5 * N, name  # a cloud with its norms
     assert seen["eager"]["error"] < 1e-7 and seen["eager"]["rows of a shard"] == N / 4
     batch = seen["registrations"]
     assert batch["error"] < 1e-7 and batch["memory"] < 0.5
