@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.forms import Dense
 from jaxot.costs.pairs import first_kept
 from jaxot.transport.frontiers import Complete, Listed
+from jaxot.transport.native import as_one_kernel, put
 
 
 class Matching(NamedTuple):
@@ -48,9 +50,23 @@ def augment(
     graph: Complete | Listed, matching: Matching, ceiling: Array, max_steps: Array
 ) -> Matching:
     """Match each waiting row, or raise it to its ceiling. Matched columns stay matched."""
-    n = len(matching.cols)
     waiting = matching.waiting(ceiling)
-    queue, count = first_kept(waiting, n)[0], waiting.sum(dtype=jnp.int32)
+    queue, count = first_kept(waiting, len(waiting))[0], waiting.sum(dtype=jnp.int32)
+    arguments = graph, matching, ceiling, max_steps, queue, count
+    if isinstance(graph, Listed) or isinstance(graph.cost, Dense):
+        return as_one_kernel(_place_all, *arguments)
+    return _place_all(*arguments)
+
+
+def _place_all(
+    graph: Complete | Listed,
+    matching: Matching,
+    ceiling: Array,
+    max_steps: Array,
+    queue: Array,
+    count: Array,
+) -> Matching:
+    n = len(matching.cols)
     State = tuple[Array, Matching, Any]
 
     def place(state: State) -> State:
@@ -63,8 +79,8 @@ def augment(
             search.frontier, matching.f, matching.g, matching.cols, matching.owner, length
         )
         left_out = jnp.where(search.end_row >= 0, search.end_row, n)
-        f = f.at[source].add(length).at[left_out].set(ceiling[search.end_row], mode="drop")
-        cols = matching.cols.at[left_out].set(-1, mode="drop")
+        f = put(put(f, source, length, "add"), left_out, ceiling[search.end_row])
+        cols = put(matching.cols, left_out, -1)
         cols, owner = _flip(cols, matching.owner, search.frontier.via, search.end_col)
         return done + 1, Matching(cols, owner, f, g, matching.steps + 1, stuck), search.frontier
 
@@ -112,7 +128,7 @@ def _flip(cols: Array, owner: Array, via: Array, end: Array) -> tuple[Array, Arr
     def flip(state: State) -> State:
         count, col, cols, owner = state
         row = via[col]
-        return count + 1, cols[row], cols.at[row].set(col), owner.at[col].set(row)
+        return count + 1, cols[row], put(cols, row, col), put(owner, col, row)
 
     start = jnp.int32(0), end, cols, owner
     return lax.while_loop(lambda s: (s[1] >= 0) & (s[0] < len(cols)), flip, start)[2:]

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Sparse, take
 from jaxot.costs.selection import first_least
+from jaxot.status import pytree, static
+from jaxot.transport.native import put
 
 _CHUNK = 64
 
@@ -82,14 +84,15 @@ class Queue(NamedTuple):
     search: Array
 
 
-class Listed(NamedTuple):
+@pytree
+class Listed:
     """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size."""
 
     starts: Array
     cols: Array
     costs: Array
-    columns: int
-    window: int
+    columns: int = static()
+    window: int = static()
 
     @classmethod
     def from_lists(cls, cols: Array, costs: Array, columns: int) -> "Listed":
@@ -142,10 +145,10 @@ class Listed(NamedTuple):
             slots = jnp.where(better, cols, len(frontier.stamp))
             queued = jnp.where(better, through, jnp.inf)
             frontier = frontier._replace(
-                distance=frontier.distance.at[slots].set(through, mode="drop"),
-                via=frontier.via.at[slots].set(row, mode="drop"),
-                stamp=frontier.stamp.at[slots].set(frontier.search, mode="drop"),
-                block_least=frontier.block_least.at[cols // self._width].min(queued),
+                distance=put(frontier.distance, slots, through),
+                via=put(frontier.via, slots, row),
+                stamp=put(frontier.stamp, slots, frontier.search),
+                block_least=put(frontier.block_least, cols // self._width, queued, "min"),
             )
             place, distance = first_least(jnp.where(free, queued, jnp.inf))
             free_col = jnp.where(distance < free_distance, take(cols, place), free_col)
@@ -165,9 +168,9 @@ class Listed(NamedTuple):
         place = first_least(waiting)[0]
         rest = jnp.where(jnp.arange(self._width, dtype=jnp.int32) == place, jnp.inf, waiting).min()
         frontier = frontier._replace(
-            stamp=frontier.stamp.at[first + place].set(frontier.search + 1),
-            block_least=frontier.block_least.at[block].set(rest),
-            closed=frontier.closed.at[frontier.closed_count].set(first + place),
+            stamp=put(frontier.stamp, first + place, frontier.search + 1),
+            block_least=put(frontier.block_least, block, rest),
+            closed=put(frontier.closed, frontier.closed_count, first + place),
             closed_count=frontier.closed_count + (distance < jnp.inf),
         )
         return frontier, first + place, distance
@@ -182,7 +185,8 @@ class Listed(NamedTuple):
             closed = lax.dynamic_slice_in_dim(frontier.closed, start, _CHUNK)
             real = start + jnp.arange(_CHUNK, dtype=jnp.int32) < frontier.closed_count
             shift = jnp.where(real, jnp.maximum(length - take(frontier.distance, closed), 0), 0)
-            return start + _CHUNK, f.at[owner[closed]].add(shift), g.at[closed].add(-shift)
+            f = put(f, owner[closed], shift, "add")
+            return start + _CHUNK, f, put(g, closed, -shift, "add")
 
         unshifted = jnp.int32(0), f, g
         return lax.while_loop(lambda s: s[0] < frontier.closed_count, shift_chunk, unshifted)[1:]
