@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from checks import clouds, relative_error, squared_distances
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from jaxot.costs import forms, inputs
@@ -92,10 +93,18 @@ def eagerly():
     }
 
 
+def assignment():
+    """Sharded by jit alone, so that tracing sees no mesh."""
+    rows = NamedSharding(jax.make_mesh((4,), ("rows",), (AxisType.Auto,)), PartitionSpec("rows"))
+    cost = squared_distances(X[:20], Y[:20])
+    total = jax.jit(lambda cost: jaxot.assign(cost).total, in_shardings=rows)(cost)
+    return {"error": relative_error(jax.device_get(total), cost[linear_sum_assignment(cost)].sum())}
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
-    seen = {"eager": eagerly()}
+    seen = {"eager": eagerly(), "assignment": assignment()}
     for axis_type in AxisType.Auto, AxisType.Explicit:
         for program in dense, divergence:
             seen[f"{program.__name__} {axis_type.name}"] = observe(program, axis_type, False)

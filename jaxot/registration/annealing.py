@@ -10,7 +10,7 @@ from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.costs.forms import Blockwise, Form
 from jaxot.costs.inputs import stored
-from jaxot.registration.batching import one_by_one
+from jaxot.costs.loops import one_by_one
 from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio, with_ones
 from jaxot.registration.models import Model
 from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow

@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxot.balancing.driver import select
 from jaxot.costs.forms import Blockwise
 from jaxot.costs.inputs import STORED_ENTRIES
+from jaxot.costs.loops import one_by_one
 from jaxot.costs.search import best
 from jaxot.costs.types import Points
 from jaxot.registration.annealing import AllPairs, cool, cool_clusters, cooling, is_small
-from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import dot, matmul
 from jaxot.registration.moving import MovingPairs
 from jaxot.registration.path import Limits, Outcome, Tuning, Walk, follow, with_derivative

@@ -12,8 +12,8 @@ from jaxot.balancing.driver import select
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
 from jaxot.costs.forms import Entrywise, Sparse, take
+from jaxot.costs.loops import one_by_one
 from jaxot.registration.annealing import cool_clusters
-from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import Cloud, add_rows, dot, matmul, ratio, thin
 from jaxot.registration.models import Model
 from jaxot.registration.path import (

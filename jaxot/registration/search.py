@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.loops import one_by_one
 from jaxot.costs.neighbours import rough_argmin
-from jaxot.registration.batching import one_by_one
 from jaxot.registration.geometry import (
     Cloud,
     first_max,

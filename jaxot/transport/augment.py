@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Dense
+from jaxot.costs.loops import as_one_kernel, put
 from jaxot.costs.pairs import first_kept
 from jaxot.transport.frontiers import Complete, Listed
-from jaxot.transport.native import as_one_kernel, put
 
 
 class Matching(NamedTuple):
@@ -50,23 +50,9 @@ def augment(
     graph: Complete | Listed, matching: Matching, ceiling: Array, max_steps: Array
 ) -> Matching:
     """Match each waiting row, or raise it to its ceiling. Matched columns stay matched."""
-    waiting = matching.waiting(ceiling)
-    queue, count = first_kept(waiting, len(waiting))[0], waiting.sum(dtype=jnp.int32)
-    arguments = graph, matching, ceiling, max_steps, queue, count
-    if isinstance(graph, Listed) or isinstance(graph.cost, Dense):
-        return as_one_kernel(_place_all, *arguments)
-    return _place_all(*arguments)
-
-
-def _place_all(
-    graph: Complete | Listed,
-    matching: Matching,
-    ceiling: Array,
-    max_steps: Array,
-    queue: Array,
-    count: Array,
-) -> Matching:
     n = len(matching.cols)
+    waiting = matching.waiting(ceiling)
+    queue, count = first_kept(waiting, n)[0], waiting.sum(dtype=jnp.int32)
     State = tuple[Array, Matching, Any]
 
     def place(state: State) -> State:
@@ -87,7 +73,11 @@ def _place_all(
     def unfinished(state: State) -> Array:
         return (state[0] < count) & (state[1].steps < max_steps) & ~state[1].stuck
 
-    return lax.while_loop(unfinished, place, (jnp.int32(0), matching, graph.empty()))[1]
+    def place_all() -> Matching:
+        return lax.while_loop(unfinished, place, (jnp.int32(0), matching, graph.empty()))[1]
+
+    stored = isinstance(graph, Listed) or isinstance(graph.cost, Dense)
+    return as_one_kernel(place_all) if stored else place_all()  # a metric may do anything
 
 
 def _shortest_path(

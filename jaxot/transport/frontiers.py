@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Sparse, take
+from jaxot.costs.loops import put
 from jaxot.costs.selection import first_least
-from jaxot.status import pytree, static
-from jaxot.transport.native import put
 
 _CHUNK = 64
 
@@ -84,15 +83,14 @@ class Queue(NamedTuple):
     search: Array
 
 
-@pytree
-class Listed:
+class Listed(NamedTuple):
     """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size."""
 
     starts: Array
     cols: Array
     costs: Array
-    columns: int = static()
-    window: int = static()
+    columns: int
+    window: int
 
     @classmethod
     def from_lists(cls, cols: Array, costs: Array, columns: int) -> "Listed":

@@ -15,7 +15,8 @@ from jaxot.transport.pricing import Market, complete, matched_costs
 _SMALLEST_PATH = 48
 _WIDEST_PATH = 8
 _PATH_STEPS = 600
-_SHARPNESS = 0.6
+_DENSE_SHARPNESS = 0.45
+_SPARSE_SHARPNESS = 0.6
 _DENSE_ARRAY = 2**23
 _TIES = 1e-6
 
@@ -44,7 +45,8 @@ def _solve(market: Market, max_steps: Array, g: Array | None) -> Matching:
     sparse = is_large(cost) and not (isinstance(cost, Dense) and n * m <= _DENSE_ARRAY)
     problem, steps = _entropic(market), jnp.int32(0)
     if g is None and min(n, m) >= max(_SMALLEST_PATH, max(n, m) / _WIDEST_PATH):
-        progress, path = sharpened(problem, _SHARPNESS, jnp.minimum(max_steps, _PATH_STEPS), sparse)
+        goal = _SPARSE_SHARPNESS if sparse else _DENSE_SHARPNESS
+        progress, path = sharpened(problem, goal, jnp.minimum(max_steps, _PATH_STEPS), sparse)
         assert path.first is not None
         g, steps, epsilon = progress.dual.potentials(path.first)[1], progress.steps, path.first
     else:
