@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
-from jaxot.costs.loops import as_one_kernel, put
+from jaxot.costs.loops import LONGEST_REDUCTION, as_one_kernel, put
 
 
 @pytest.mark.parametrize("how", ["set", "add", "min"])
@@ -23,3 +23,9 @@ def test_a_batch_of_batches_of_assignments():
     totals = jax.jit(jax.vmap(jax.vmap(jaxot.assign)))(costs).total
     expected = [[cost[linear_sum_assignment(cost)].sum() for cost in batch] for batch in costs]
     np.testing.assert_allclose(totals, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("width", [LONGEST_REDUCTION, 5000])
+def test_assignments_compile_on_both_sides_of_the_longest_reduction(width):
+    cost = np.random.default_rng(0).uniform(size=(5, 1)) * np.arange(width)
+    assert jaxot.assign(cost).total == pytest.approx(cost[linear_sum_assignment(cost)].sum())

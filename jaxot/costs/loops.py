@@ -12,6 +12,9 @@ from jaxot.costs.sharding import is_on_mesh
 
 T = TypeVar("T")
 
+LONGEST_REDUCTION = 2048
+"""Within one kernel. From 4096 entries on XLA calls a library, which such a kernel cannot."""
+
 _LANES = 2
 _FEWEST_A_LANE = 8
 _UPDATES: dict[str, Callable[[Array, Array], Array]] = {

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Dense
 from jaxot.costs.loops import as_one_kernel, put
 from jaxot.costs.pairs import first_kept
 from jaxot.transport.frontiers import Complete, Listed
@@ -76,8 +75,7 @@ def augment(
     def place_all() -> Matching:
         return lax.while_loop(unfinished, place, (jnp.int32(0), matching, graph.empty()))[1]
 
-    stored = isinstance(graph, Listed) or isinstance(graph.cost, Dense)
-    return as_one_kernel(place_all) if stored else place_all()  # a metric may do anything
+    return as_one_kernel(place_all) if graph.fits_one_kernel else place_all()
 
 
 def _shortest_path(

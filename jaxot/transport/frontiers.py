@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.costs.forms import Blockwise, Dense, Sparse, take
-from jaxot.costs.loops import put
+from jaxot.costs.loops import LONGEST_REDUCTION, put
 from jaxot.costs.selection import first_least
 
 _CHUNK = 64
@@ -36,6 +36,10 @@ class Complete(NamedTuple):
     cost: Dense | Blockwise
     rounding: Array
     """Distances this close count as tied."""
+
+    @property
+    def fits_one_kernel(self) -> bool:
+        return isinstance(self.cost, Dense) and self.cost.shape[1] <= LONGEST_REDUCTION
 
     def empty(self) -> Distances:
         m = self.cost.shape[1]
@@ -111,6 +115,10 @@ class Listed(NamedTuple):
     @property
     def _width(self) -> int:
         return math.isqrt(self.columns) + 1
+
+    @property
+    def fits_one_kernel(self) -> bool:
+        return self._width <= LONGEST_REDUCTION
 
     def empty(self) -> Queue:
         size, zero = self._width**2, jnp.int32(0)
