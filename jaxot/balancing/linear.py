@@ -41,6 +41,7 @@ def conjugate_gradient(
         unit,
         x0=unit if rough else None,
         tol=tol,
+        atol=jnp.zeros_like(size),  # newer JAX would compute with its default in float64
         maxiter=limit,
         M=None if correction is None else lambda x: x + root * correction(root * x),
     )
