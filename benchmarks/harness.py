@@ -9,7 +9,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -47,6 +47,15 @@ def measure(
         result = jax.block_until_ready(call())
         times.append(time.perf_counter() - start)
     return Timing(min(times[compiles:]), times[0], result)
+
+
+def in_turn(calls: Sequence[Callable[[], Any]], budget: float) -> list[float]:
+    """The best time of each call, repeated in turn so that all meet the same noise."""
+    best, deadline = [float("inf")] * len(calls), time.perf_counter() + budget
+    while calls and time.perf_counter() < deadline:
+        times = [measure(call, 0, compiles=False).best for call in calls]
+        best = list(map(min, best, times))
+    return best
 
 
 def fastest(

@@ -12,7 +12,7 @@ import optax
 import pycpd
 
 import jaxot
-from benchmarks.harness import data_folder, main, measure, note, peak_gigabytes, target
+from benchmarks.harness import data_folder, in_turn, main, measure, note, peak_gigabytes, target
 from benchmarks.shapes import (
     bunny_mesh,
     cropped_pair,
@@ -83,8 +83,9 @@ def batch() -> None:
             return jaxot.register(x, y, search="local", partial=partial)
 
         one, many = jax.jit(rotation), jax.jit(jax.vmap(rotation))
-        loop = measure(lambda one=one: [one(x, y) for x, y, _ in pairs])
-        mapped = measure(lambda many=many: many(xs, ys))
+        calls = lambda one=one: [one(x, y) for x, y, _ in pairs], lambda many=many: many(xs, ys)
+        firsts = [measure(call, 0) for call in calls]
+        loop, mapped = (t._replace(best=s) for t, s in zip(firsts, in_turn(calls, 20), strict=True))
         worst = max(map(degrees_between, mapped.result.check().transform.matrix, turns))
         note(f"partial={partial}: vmap {mapped}, loop {loop}")
         target("worst error", worst, at_most=0.01, unit=" degrees")

@@ -12,9 +12,9 @@ from benchmarks.paper.tables import (
     Cell,
     Settings,
     header,
-    in_turns,
     ladder,
     lead,
+    repeated,
     row,
     timed,
 )
@@ -49,7 +49,7 @@ def _along_t(settings: Settings) -> None:
                     2 * np.asarray(cell.result.log_row),
                     2 * np.asarray(cell.result.log_col),
                 )
-        cells = in_turns(cells, settings)
+        cells = repeated(cells, settings)
         exact = run(tol=1e-10, init=starts["auto"], max_steps=100).check()
         norm = np.sqrt(np.linalg.norm(exact.row) * np.linalg.norm(exact.col))
         shown = (cell.failure or _with_steps(cell) for cell in cells.values())

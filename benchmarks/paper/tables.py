@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from benchmarks.harness import measure, seconds
+from benchmarks.harness import in_turn, seconds
 from jaxot import Status
 
 METHODS = "sk", "kr", "ne", "lb", "auto"
@@ -62,15 +62,14 @@ def timed(call: Callable[..., Any], limit: float, like: Cell | None = None) -> C
     return Cell(spent, result, again=lambda: call(max_steps=steps))
 
 
-def in_turns(cells: dict[str, Cell], settings: Settings) -> dict[str, Cell]:
-    """Repeat a row's quick cells in turn, so that all meet the same noise, and keep the best."""
+def repeated(cells: dict[str, Cell], settings: Settings) -> dict[str, Cell]:
+    """A row whose quick cells have the best of many times."""
     calls = {name: c.again for name, c in cells.items() if c.again and c.time < _LONGEST_REPEATED}
-    best = {name: cell.time for name, cell in cells.items()}
-    deadline = time.perf_counter() + (0 if settings.quick else _SECONDS_A_ROW)
-    while calls and time.perf_counter() < deadline:
-        for name, call in calls.items():
-            best[name] = min(best[name], measure(call, 0, compiles=False).best)
-    return {name: cell._replace(time=best[name]) for name, cell in cells.items()}
+    times = in_turn(list(calls.values()), 0 if settings.quick else _SECONDS_A_ROW)
+    return cells | {
+        name: cells[name]._replace(time=min(best, cells[name].time))
+        for name, best in zip(calls, times, strict=True)
+    }
 
 
 def _steps_within(limit: float, spent: float, steps: int) -> int:
@@ -109,7 +108,7 @@ def ladder(
             return lambda max_steps: call(method=method, max_steps=max_steps, **options)
 
         cells = {name: timed(run(name), settings.limit, cells.get(name)) for name in methods}
-        cells = in_turns(cells, settings)
+        cells = repeated(cells, settings)
         shown = {method: cell.failure or show(cell) for method, cell in cells.items()}
         row(label, *(shown.get(method, NOT_RUN) for method in METHODS), lead(cells))
         methods = [method for method, cell in cells.items() if not cell.failure]
