@@ -191,7 +191,7 @@ def test_a_large_plan_keeps_float64_accuracy_through_its_float32_solve():
 
     for epsilon in costs.mean() * np.array([1e-2, 1e-3, 1e-4]):
         at_epsilon = functools.partial(loss, epsilon=epsilon)
-        expected = central_difference(at_epsilon, costs, change, 1e-3 * epsilon)[0]
+        expected = central_difference(at_epsilon, costs, change, 1e-2 * epsilon)[0]
         assert_close(jnp.sum(at_epsilon(costs)[1] * change), expected, 1e-6, 0)
 
 
