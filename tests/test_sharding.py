@@ -22,13 +22,13 @@ def seen():
 def test_sharded_programs_give_the_answers_of_one_device_in_a_share_of_its_memory(seen):
     for name in BY_ROWS + BLOCKWISE:
         assert seen[name]["error"] < 1e-7, name
-        assert seen[name]["memory"] < 0.7, name  # every device has the clouds and the vectors
+        assert seen[name]["memory"] < (0.7 if name in BLOCKWISE else 0.6), name
         assert seen[name]["largest array"] <= N * (64 if name in BLOCKWISE else N) / 4, name
         assert 0 < seen[name]["largest message"] <= 5 * N, name  # a cloud with its norms
     assert seen["eager"]["error"] < 1e-7 and seen["eager"]["rows of a shard"] == N / 4
     assert seen["assignment"]["error"] < 1e-12
     batch = seen["registrations"]
-    assert batch["error"] < 1e-7 and batch["memory"] < 0.7
+    assert batch["error"] < 1e-7 and batch["memory"] < 0.6
     assert batch["largest message"] <= 1  # only whether a loop goes on
 
 
