@@ -4,6 +4,7 @@ import traceback
 
 import numpy as np
 import pytest
+import test_io_formats
 import test_io_matrices
 import test_io_points
 import test_io_tables
@@ -21,6 +22,7 @@ PIECES = [
 ]
 POINT_FILES = {
     **test_io_points.GOOD,
+    **test_io_formats.READ,
     **{f"{name}.txt": content for name, content in test_io_tables.DIALECTS.items()},
     "packed.pcd": compressed_pcd(np.tile(POINTS, (9, 1))),
     "box.ply": trimesh.creation.box().export(file_type="ply"),

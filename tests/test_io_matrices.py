@@ -69,6 +69,15 @@ GOOD = {
     "years.csv": ",2021,2023,2024\na,4,1.5,inf\nb,0,-2,7\n",
     "notes.csv": "a,b,c,note\n4,1.5,inf,new\n0,-2,7,\n",
     "r.txt": '"a" "b" "c"\n"1" 4 1.5 Inf\n"2" 0 -2 7\n',
+    "workers.csv": "worker,t1,t2,t3\n17,4,1.5,inf\n9,0,-2,7\n",
+    "keys.csv": "fid,wash,cook,iron\n17,4,1.5,inf\n9,0,-2,7\n",
+    "two_keys.csv": ",worker_id,wash,cook,iron\n0,17,4,1.5,inf\n1,9,0,-2,7\n",
+    "two_labels.csv": "id,name,wash,cook,iron\n1,Ann,4,1.5,inf\n2,Bo,0,-2,7\n",
+    "last_key.csv": "wash,cook,iron,id\n4,1.5,inf,17\n0,-2,7,9\n",
+    "corner.csv": "from\\to,30,20,10\n17,4,1.5,inf\n9,0,-2,7\n",
+    "numbered.csv": ",101,102,105\n1,4,1.5,inf\n2,0,-2,7\n",
+    "grid.asc": "ncols 3\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n4 1.5 inf 0\n-2 7\n",
+    "padded_title.csv": "Costs,,\n4,1.5,inf\n0,-2,7\n",
     "array.npy": npy(COSTS.astype(np.float32)),
     "stored_zero.mtx": BANNER + "% note\n2 3 5\n1 1 +4\n1 2 1.5\n2 1 0\n2 2 -2\n2 3 0.7D+01\n",
     "array.mtx": "%%MatrixMarket matrix array real general\n2 3\n4\n0\n1.5\n-2\ninf\n7\n",
@@ -112,6 +121,27 @@ def test_a_lone_size_starts_an_or_library_file(tmp_path, content, expected):
         ("a,1,2\nb,3,4\nTotal,4,6\n", "line 3 sums up"),
         ("a,b,Sum\n1,2,3\n", "last column sums up"),
         ("row,col,cost\n0,0,1\n", "Matrix Market"),
+        ("worker,task,cost\n1,1,4\n1,2,5\n2,1,3\n", "one entry a line"),
+        ("worker,task,cost\nann,wash,4\nbo,cook,5\n", "one entry a line"),
+        (",worker_id,task_id,cost,hours\n0,7,1,4,2\n1,8,2,5,3\n", "one entry a line"),
+        ("Fahrer;Tour;Kosten\nAnn;1;4\nAnn;2;5\nBo;2;3\n", "one entry a line"),
+        ("u,v,c\n7,20,4\n7,30,5\n9,20,3\n9,30,1\n", "one entry a line"),
+        ("ann wash 4\nann cook 5\nbo cook 3\n", "one entry a line"),
+        ("0 0 4\n0 2 5\n1 1 3\n2 0 1\n", "one entry a line"),
+        ("2 1 0.5\n1 3 1.5\n3 2 2.5\n1 1 3.5\n", "one entry a line"),
+        ("worker,wash,cook\n7,5,6\n3,7,8\n", "may label the rows"),
+        ("Lager,K1,K2\n7,5,6\n3,7,8\n", "may label the rows"),
+        ("Lager,Ulm,Bonn\n11,5,6\n12,7,8\n14,2,1\n15,9,9\n", "may label the rows"),
+        ("Lager,Ulm,Bonn\n410,5,6\n120,7,8\n340,2,1\n", "may label the rows"),
+        ("cost,worker,task\n4,1,1\n5,1,2\n", "one entry a line"),
+        ("truck,north,south\n101,4,5\n205,6,7\n", "may label the rows"),
+        ("0,1,2,3\n1,5,6,7\n2,8,9,4\n3,2,2,1\n", "may number the columns"),
+        ("V1 V2\n1 5 6\n2 7 8\n", "may label the rows"),
+        ("1,0.5,6.5\n2,7.5,8.5\n3,1.5,2.5\n", "may label the rows"),
+        ("0,1,2\n0.5,6.5,1.5\n7.5,8.5,2.5\n", "may number the columns"),
+        ("ncols 2\nnrows 1\nNODATA_value -9999\n1 -9999\n", "ESRI grid has cells with no data"),
+        ("OFF\n2 0 0\n1 2 3\n4 5 6\n", "OFF format"),
+        ("p asn 4 2\nn 1\nn 2\na 1 3 5\na 2 4 6\n", "DIMACS format"),
         ("9007199254740993,1\n1,2\n", "cannot hold 9007199254740993"),
         (npy(np.array([[2**53 + 1]])), "cannot hold 9007199254740993"),
         (npy(np.zeros(3)), "two dimensions"),
@@ -135,10 +165,22 @@ def test_refusals(tmp_path, content, cause):
         read_matrix(save(tmp_path, "costs.txt", content))
 
 
-@pytest.mark.parametrize("content", ["worker,a,b\n1,5,6\n2,7,8\n", "worker,1,2\na,5,6\nb,7,8\n"])
+@pytest.mark.parametrize(
+    "content", ["shift,wash,cook\n1,5,6\n2,7,8\n", "shift,1,2\na,5,6\nb,7,8\n"]
+)
 def test_numbers_that_may_be_labels_are_kept_with_a_warning(tmp_path, content):
     with pytest.warns(FileWarning, match="was read as data"):
         assert read_matrix(save(tmp_path, "a.csv", content)).size == 6
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("header", ["", "a,b,c\n", "task 1,task 2,task 3\n", "wash,cook,iron\n"])
+@pytest.mark.parametrize(
+    "rows", ["4,1,3\n2,0,5\n3,2,2\n", "9,2,7\n6,4,3\n", "0,1,1\n1,0,1\n1,1,0\n1,0,0\n0,1,0\n"]
+)
+def test_small_whole_costs_are_not_taken_for_labels(tmp_path, header, rows):
+    expected = np.loadtxt(rows.splitlines(), delimiter=",")
+    np.testing.assert_array_equal(read_matrix(save(tmp_path, "a.csv", header + rows)), expected)
 
 
 @pytest.mark.parametrize("suffix", [*MATRIX_SUFFIXES, ".mtx.gz"])

@@ -43,6 +43,8 @@ DIALECTS = {
     "index": "id,u,v,w\n" + each_row("{i},{},{},{}"),
     "labels": each_row("C{i} {} {} {} left eye").replace("3 left eye", "3"),
     "quoted labels": each_row('"a, {i}",{},{},{}'),
+    "wrapped notes": '"x\n(mm)",y,z,note\n' + each_row('{},{},{},"left,\n""{i}"" eye"'),
+    "ditto marks": each_row('{},{},{},"'),
     "numbered labels": each_row("Point {i}\t{}\t{}\t{}"),
     "tabs and blanks": ROWS.replace(" ", "\t", 6),
     "colours": each_row("{} {} {} 255 0 0"),
@@ -84,6 +86,8 @@ def test_small_tables(tmp_path, content, expected):
     ("content", "cause"),
     [
         ("x,y,z\n", "no rows of numbers"),
+        ("x,y,z\n1,2,\n3,4,\n", "coordinate 3 has no values"),
+        ('1,2,"a\nb"\n3,four,c\n', "line 3: 'four' is not a number"),
         ("a letter of 1 line\n", "no rows of coordinates"),
         ("x,y,z\n1,5,2,5,3,5\n", "ambiguous: line 1 names 3 but line 2 has 6"),
         ("Point ID X Y Z\n5 1 2 3\n", "ambiguous"),
@@ -122,6 +126,7 @@ def test_a_first_row_that_may_be_a_header_is_kept_with_a_warning(tmp_path):
         assert len(read_points(save(tmp_path, "a.csv", "0,1,2\n" + CSV))) == 5
 
 
+@pytest.mark.filterwarnings("ignore::jaxot.io.FileWarning")
 def test_random_tables_in_random_dialects(tmp_path):
     rng = np.random.default_rng(0)
     marks = [(",", "."), (", ", "."), *itertools.product([";", "\t", " ", " ; "], ".,")]

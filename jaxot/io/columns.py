@@ -1,4 +1,4 @@
-"""Choose the columns of a table that are the coordinates."""
+"""Choose the columns of a table that are the coordinates: as asked, or as the header says."""
 
 import re
 from collections.abc import Sequence
@@ -6,53 +6,31 @@ from typing import Literal
 
 import numpy as np
 
-from jaxot.io import text
 from jaxot.io.files import PathLike, warn
-from jaxot.io.table import Table, is_counting
+from jaxot.io.names import Axes, axis_sets, heights, is_attribute
+from jaxot.io.table import Heading, Table, plain_name
+from jaxot.io.unnamed import advice, unnamed_coordinates
+from jaxot.io.values import is_whole
 
 Columns = Sequence[str | int] | Literal["all"] | None
 
-_SURVEY_AXES = {"easting": "x", "northing": "y"}
-_SURVEY_AXES |= dict.fromkeys(("elevation", "elev", "altitude", "height", "depth"), "z")
-_AXIS = re.compile(
-    r"(?P<before>|.*[^a-z]|pos|position|coord|point)(?P<axis>[xyz])(?P<after>|[^a-z].*)"
-)
-_NOT_POSITION = re.compile(r"norm|veloc|^[nv][^a-z]|err|sigma|std")
-_MOST_UNNAMED = 16  # Position, normal, colour and a few scalars: more is no scanner's output.
-_FEWEST_COUNTED = 8
-_CHOOSE = "name the columns x, y, z in a header, or choose them with the option 'columns'"
-
 
 def coordinates(table: Table, columns: Columns, path: PathLike) -> np.ndarray:
-    """The columns asked for, else those that the header names, else the first three."""
+    """The columns asked for, else those that the header names, else what the values suggest."""
     if columns == "all":
         return table.values(table.data_columns())
     if columns is not None:
         return table.values([_find(table, column) for column in columns])
-    if named := _named_axes(table, path):
-        return table.values(named)
-
-    chosen = table.data_columns()
-    if len(chosen) > _MOST_UNNAMED:
-        raise ValueError(f"it is ambiguous which of {len(chosen)} columns to use; {_CHOOSE}")
-    if len(chosen) == 1 and (table.widths[-1] > 1 or len(table.rows) == 1):
-        raise ValueError("the file holds no rows of coordinates")
-    _refuse_text_between(table, chosen[:3])
-    points = table.values(chosen[:3])
-    if len(chosen) > 3 and len(points) >= _FEWEST_COUNTED and is_counting(points[:, 0]):
-        raise ValueError(f"the first column is ambiguous: it may number the rows; {_CHOOSE}")
-    first = text.split(table.rows[0].text, table.delimiter)
-    if table.delimiter and first[:3] == ["0", "1", "2"] and not table.headings:
-        warn(path, "line 1 was read as the point (0, 1, 2); remove it if it is a header")
-    return points
-
-
-def _refuse_text_between(table: Table, chosen: list[int]) -> None:
-    """A column of text between coordinates is more likely a damaged coordinate than a label."""
-    cells = text.split(table.rows[0].text, table.delimiter)
-    for cell in cells[chosen[0] : chosen[-1] + (len(chosen) < 3) + 1]:
-        if text.is_damaged_number(cell):
-            raise ValueError(f"line {table.rows[0].number}: {text.quote(cell)} is not a number")
+    for heading in table.headings:
+        names = table.aligned(heading)
+        if names and (sets := axis_sets(names)):
+            axes = _one_set(sets, names, path)
+            return table.values(_with_height(table, axes, names, path) if len(axes) == 2 else axes)
+        if names == ["x"]:
+            return table.values([0])
+        if not names:
+            _refuse_misfit(table, heading)
+    return unnamed_coordinates(table, path)
 
 
 def _find(table: Table, column: str | int) -> int:
@@ -61,46 +39,66 @@ def _find(table: Table, column: str | int) -> int:
             raise ValueError(f"there is no column {column}: they are 0 to {table.widths[-1] - 1}")
         return column
     for names in filter(None, map(table.aligned, table.headings)):
-        if column.lower() in names:
-            return names.index(column.lower())
+        # An escaped byte is a letter of an unknown code page.
+        patterns = (re.sub("[\udc80-\udcff]", ".", re.escape(name)) for name in names)
+        for place, pattern in enumerate(patterns):
+            if re.fullmatch(pattern, plain_name(column)):
+                return place
     raise ValueError(f"no column is named {column!r}; the header has {table.names() or 'no names'}")
 
 
-def _named_axes(table: Table, path: PathLike) -> list[int] | None:
-    """The columns of x, y and any z, from the nearest line above the rows that names them."""
-    for heading in table.headings:
-        names = table.aligned(heading)
-        sets = _axis_sets(names or heading.names)
-        if not sets:
-            continue
-        axes = sets[0]
-        if names:
-            if len(sets) > 1:
-                used = ", ".join(names[axis] for axis in axes)
-                warn(path, f"read {used}; choose other coordinates with the option 'columns'")
-            return axes
-        # With commas, more values than names may be numbers that a decimal comma has split.
-        leads = axes == table.numeric[: len(axes)] and table.delimiter != ","
-        if not (heading.is_comment or leads or len(axes) == len(table.numeric)):
-            raise ValueError(
-                f"the columns are ambiguous: line {heading.number} names {len(heading.names)} but "
-                f"line {table.rows[0].number} has {table.widths[-1]} values"
-            )
-    return None
+def _one_set(sets: list[Axes], names: list[str], path: PathLike) -> list[int]:
+    """The likeliest set. Of equals it is the first, if the names and the places agree on that."""
+    best, *rivals = (axes.columns for axes in sets if axes.doubt == sets[0].doubt)
+    if names.count(names[best[0]]) > names.count(names[best[1]]):  # R calls its index X.
+        rivals.append([names.index(names[best[0]], best[0] + 1), *best[1:]])
+    if any(min(rival) < min(best) or rival[1] == best[1] for rival in rivals):
+        raise ValueError(f"several sets of columns may be the coordinates; {advice(best, *rivals)}")
+    if rivals or names.count(names[best[0]]) > 1:
+        used = ", ".join(ascii(names[axis])[1:-1] for axis in best)
+        warn(path, f"read {used}; for other coordinates, {advice(*rivals[:1] or [best])}")
+    return best
 
 
-def _axis_sets(names: list[str]) -> list[list[int]]:
-    """Columns whose names differ only in x, y and z. Plain x, y, z are the only set if present."""
-    if "easting" in names or not {"z", "width"} & {*names}:  # Beside a width, a height is a size.
-        names = [_SURVEY_AXES.get(name, name) for name in names]
-    groups: dict[tuple[str, str], dict[str, int]] = {}
-    for column, name in enumerate(names):
-        if (match := _AXIS.fullmatch(name)) and not _NOT_POSITION.search(name):
-            group = groups.setdefault((match["before"], match["after"]), {})
-            group.setdefault(match["axis"], column)
-    sets = {
-        key: [group[axis] for axis in "xyz" if axis in group]
-        for key, group in groups.items()
-        if "x" in group and "y" in group
-    }
-    return [sets["", ""]] if ("", "") in sets else [sets[key] for key in sorted(sets)]
+def _with_height(table: Table, axes: list[int], names: list[str], path: PathLike) -> list[int]:
+    """The columns of x and y, and of a z that goes by another name."""
+    others = [name if i in table.numeric and i not in axes else "" for i, name in enumerate(names)]
+    found, is_sure = heights(others)
+    if is_sure:
+        return axes + found
+    if found:
+        choices = advice(*([*axes, column] for column in found), axes)
+        raise ValueError(f"it is ambiguous whether {names[found[0]]!r} is the height; {choices}")
+    after = max(axes) + 1
+    name = "".join(others[after : after + 1])
+    is_known = is_attribute(name) or name in ("w", "width", "t") or len(axis_sets(names)) > 1
+    if name and not is_known and not is_whole(table.values([after])):
+        if "x" not in names[axes[0]]:  # After an easting and a northing, a height is the rule.
+            choices = advice([*axes, after], axes)
+            raise ValueError(f"it is ambiguous whether {name!r} is the height; {choices}")
+        warn(path, f"read 2-D points; if {name!r} is their height, {advice([*axes, after])}")
+    return axes
+
+
+def _refuse_misfit(table: Table, heading: Heading) -> None:
+    """Refuse a line that names axes but does not fit the rows, unless it means the first ones."""
+    sets = axis_sets(heading.names)
+    if not sets:
+        return
+    axes = sets[0].columns
+    in_order = axes == sorted(axes)
+    if heading.is_comment:  # It is prose, unless every word is a column's name.
+        rest = (name for column, name in enumerate(heading.names) if column not in axes)
+        is_harmless = axes == table.numeric[: len(axes)] or not all(map(is_attribute, rest))
+    else:  # With commas, more values than names may be numbers that a decimal comma has split.
+        is_harmless = axes == table.numeric[: len(axes)] and table.delimiter != ","
+    spare = len(table.numeric) - len(axes) - (len(axes) == 2 and heights(heading.names)[1])
+    if not (is_harmless or (in_order and spare <= 0)):
+        # The values without a name may come last, or first.
+        shifts = (0, max(table.widths[0] - len(heading.names), -min(axes)))
+        choices = (tuple(axis + shift for axis in axes) for shift in shifts)
+        raise ValueError(
+            f"the columns are ambiguous: line {heading.number} names {len(heading.names)} but "
+            f"line {table.rows[0].number} has {table.widths[-1]} values; mend the header, or "
+            f"{advice(*dict.fromkeys(choices))}"
+        )

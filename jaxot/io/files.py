@@ -61,6 +61,13 @@ def check_count(promised: int, held: int, things: str) -> None:
         )
 
 
+def check_entries(promised: int, held: int, things: str = "entries") -> None:
+    """Refuse a file that holds less or more than its header says."""
+    check_count(promised, held, things)
+    if held > promised:
+        raise ValueError(f"the header promises {promised} {things} but the file holds {held}")
+
+
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file or pipe, decompressed if it is gzipped."""
     with open(path, "rb") as file:

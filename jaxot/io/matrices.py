@@ -1,20 +1,22 @@
 """Read a matrix: Matrix Market, OR-Library, NPY or a text table."""
 
+import itertools
 import re
 
 import numpy as np
 
 from jaxot.costs import Edges
 from jaxot.io import npy, text
-from jaxot.io.files import PathLike, check_count, naming, read_bytes, suffix, warn
-from jaxot.io.table import TOTAL_NAMES, Table, content_lines, find_table, is_counting
+from jaxot.io.files import PathLike, check_count, check_entries, naming, read_bytes
+from jaxot.io.formats import identify
+from jaxot.io.labels import unlabelled
+from jaxot.io.table import content_lines, find_table
 from jaxot.io.text import Line
 
 MAX_SIDE = 2**24
 """The most rows or columns of a sparse matrix: a short file must not claim all memory."""
 
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_EDGE_LIST_NAMES = (["row", "col"], ["row", "column"], ["i", "j"], ["source", "target"])
 _EXACT_INTEGERS = 2**53
 _LONG_INTEGER = re.compile(r"(?<![\d.,])\d{16,20}(?![\d.eE])|(?<=,)\d{16,20}(?![\d.eE])")
 
@@ -41,26 +43,32 @@ def read_matrix(path: PathLike) -> np.ndarray | Edges:
     """
     with naming(path), np.errstate(invalid="ignore", over="ignore"):
         content = read_bytes(path)
-        if content.startswith(npy.MAGIC) or suffix(path) == ".npy":
+        kind = identify(content, path)
+        if kind not in (None, "NPY", "Matrix Market", "ESRI grid"):
+            raise ValueError(
+                f"this is in the {kind} format, which jaxot does not read as a matrix; "
+                "save the matrix as CSV, NPY or Matrix Market"
+            )
+        if kind == "NPY":
             array = npy.read_npy(content)
             matrix = npy.real_matrix(array)
             if array.dtype.kind in "iu":
                 _refuse_rounded(array[np.abs(matrix) >= _EXACT_INTEGERS].tolist())
             return matrix
         source = text.decode(content)
-        result = _read_text(source, path)
+        result = _read_text(source, kind, path)
         values = np.abs(np.asarray(result.values if isinstance(result, Edges) else result))
         if np.any((values >= _EXACT_INTEGERS) & (values < 2**64)):
             _refuse_rounded([int(digits) for digits in _LONG_INTEGER.findall(source)])
         return result
 
 
-def _read_text(source: str, path: PathLike) -> np.ndarray | Edges:
-    if source.lstrip()[:14].lower() == "%%matrixmarket" or suffix(path) == ".mtx":
-        return _read_matrix_market(source)
+def _read_text(source: str, kind: str | None, path: PathLike) -> np.ndarray | Edges:
+    if kind:
+        return _read_grid(source) if kind == "ESRI grid" else _read_matrix_market(source)
     lines, comments = content_lines(source)
     matrix = _read_or_library(lines)
-    return _read_table(find_table(lines, comments), path) if matrix is None else matrix
+    return unlabelled(find_table(lines, comments), path) if matrix is None else matrix
 
 
 def _refuse_rounded(integers: list[int]) -> None:
@@ -91,13 +99,13 @@ def _read_matrix_market(source: str) -> np.ndarray | Edges:
     if sign and n != m:
         raise ValueError(f"a {symmetry} matrix must be square, not {n} x {m}")
     if layout == "coordinate":
-        _check_entries(sizes[2], len(entries))
+        check_entries(sizes[2], len(entries))
         width = 2 if field == "pattern" else 3
         table = text.numbers(entries, range(width), width=width, missing=False)
         return _edges(table, entries, (n, m), sign)
 
-    values = _all_numbers(entries)
-    _check_entries(n * (n + sign) // 2 if sign else n * m, len(values))
+    values = text.all_numbers(entries)
+    check_entries(n * (n + sign) // 2 if sign else n * m, len(values))
     if not sign:
         return np.ascontiguousarray(values.reshape(m, n).T)
     matrix = np.zeros((n, n))
@@ -124,20 +132,22 @@ def _read_or_library(lines: list[Line]) -> np.ndarray | Edges | None:
         if not is_complete or _are_positions(table, (n, n)).all():
             check_count(n, len(np.unique(table[:, 0])), "rows")
             return _edges(table, entries, (n, n), 0)
-    _check_entries(n * n, sum(widths))
-    return _all_numbers(entries).reshape(n, n)
+    check_entries(n * n, sum(widths))
+    return text.all_numbers(entries).reshape(n, n)
 
 
-def _all_numbers(lines: list[Line]) -> np.ndarray:
-    rows = [line.text.split() for line in lines]
-    places = [line.number for line, row in zip(lines, rows, strict=True) for _ in row]
-    return text.parse([cell for row in rows for cell in row], places, None, missing=False)
-
-
-def _check_entries(promised: int, held: int) -> None:
-    check_count(promised, held, "entries")
-    if held > promised:
-        raise ValueError(f"the header promises {promised} entries but the file holds {held}")
+def _read_grid(source: str) -> np.ndarray:
+    """The cells of an ESRI grid, north at the top."""
+    lines = text.numbered(source.lower())
+    keys = list(itertools.takewhile(lambda line: not text.is_number(line.text.split()[0]), lines))
+    header = {line.text.split()[0]: line.text.split()[-1] for line in keys}
+    n, m = (text.count(header.get(key, ""), key) for key in ("nrows", "ncols"))
+    values = text.all_numbers(lines[len(keys) :])
+    check_entries(n * m, len(values))
+    absent = text.parse([header.get("nodata_value", "nan")], [len(keys)], None, missing=True)
+    if np.any(values == absent):
+        raise ValueError(f"this ESRI grid has cells with no data ({absent[0]:g}); fill them in")
+    return values.reshape(n, m)
 
 
 def _are_positions(table: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -165,25 +175,3 @@ def _edges(table: np.ndarray, lines: list[Line], shape: tuple[int, int], sign: i
         row, col = divmod(int(repeated[0]), shape[1])
         raise ValueError(f"the entry in row {row + 1}, column {col + 1} is given twice")
     return Edges(rows, cols, np.append(values, sign * values[mirrored]), shape)
-
-
-def _read_table(table: Table, path: PathLike) -> np.ndarray:
-    names, columns = table.names(), table.data_columns()
-    if len(columns) == 3 and names[columns[0] : columns[0] + 2] in _EDGE_LIST_NAMES:
-        raise ValueError("this lists entries by position: save it as Matrix Market, with its size")
-    if TOTAL_NAMES.intersection(names[columns[-1] : columns[-1] + 1]):
-        raise ValueError("the last column sums up the others; remove it")
-    top, bottom = (text.split(table.rows[i].text, table.delimiter) for i in (0, -1))
-    columns += [column for column, cell in enumerate(bottom) if text.is_damaged_number(cell)]
-    first, last = min(columns), max(columns)
-    if first == 1 and bottom[0] and not top[0]:  # Under an empty corner, numbers are a header.
-        table = table._replace(rows=table.rows[1:])
-    matrix = table.values(range(first, last + 1), missing=False)
-    n, m = matrix.shape
-    if min(n, m) >= 2:
-        has_header = bool(names) and first == 0
-        if has_header and m == n + 1 and is_counting(matrix[:, 0]):
-            warn(path, "the first column was read as data; if it is labels, leave its name empty")
-        if not names and n == m + 1 and is_counting(matrix[0]):
-            warn(path, "the first row was read as data; if it is a header, remove it")
-    return matrix

@@ -9,8 +9,6 @@ from numpy.lib import format as npy_format
 
 from jaxot.io.files import check_count
 
-MAGIC = npy_format.MAGIC_PREFIX
-
 
 def read_npy(content: bytes) -> np.ndarray:
     """The array, with the dtype that it was saved with."""

@@ -9,20 +9,22 @@ import numpy as np
 
 from jaxot.io import text
 from jaxot.io.extras import require
-from jaxot.io.files import check_count, check_size
+from jaxot.io.files import check_count, check_entries, check_size
 
-_DATA_LINE = re.compile(rb"(?<=[\r\n])[ \t]*DATA[ \t]+(\w+)[ \t]*(?:\r\n|\n|\r|\Z)", re.I)
+_DATA_LINE = re.compile(r"^[ \t]*DATA[ \t]+(\w+)[ \t]*(?:\n|\Z)", re.I | re.M)
+_BINARY_HEADER = re.compile(
+    rb"(?>.*?[\r\n][ \t]*DATA[ \t]+)binary\w*[ \t]*(?:\r\n|\n|\r|\Z)", re.I | re.S
+)
 _TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
 
 
 def read_pcd(content: bytes) -> np.ndarray:
     """The x, y and any z of the points, NaN where the sensor saw nothing."""
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        content = text.decode(content).encode()
-    data = _DATA_LINE.search(content)
+    source, body = text.header_and_body(content, _BINARY_HEADER)
+    data = _DATA_LINE.search(source)
     if data is None:
         raise ValueError("the PCD header has no DATA line; is the file cut short?")
-    header_text, body = text.decode(content[: data.end()]), content[data.end() :]
+    header_text = source[: data.end()]
     entries = (line.text.lower().split() for line in text.numbered(header_text, "#"))
     header = {key: values for key, *values in entries if values}
     fields = header.get("fields", header.get("columns", []))
@@ -32,15 +34,13 @@ def read_pcd(content: bytes) -> np.ndarray:
     counts = [text.count(cell, "COUNT") for cell in header.get("count", ["1"] * len(fields))]
     if len(counts) != len(fields) or any(counts[axis] != 1 for axis in axes):
         raise ValueError("COUNT must have one entry a field, and 1 for the coordinates")
-    size, encoding = _size(header), data[1].decode().lower()
+    size, encoding = _size(header), data[1].lower()
 
     if encoding == "ascii":
-        lines = text.numbered(text.decode(body), "#", first=header_text.count("\n") + 1)
-        check_count(size, len(lines), "points")
-        if len(lines) > size:
-            raise ValueError(f"the header promises {size} points but the file holds {len(lines)}")
+        lines = text.numbered(source[data.end() :], "#", first=header_text.count("\n") + 1)
+        check_entries(size, len(lines), "points")
         points = text.numbers(lines, [sum(counts[:axis]) for axis in axes], width=sum(counts))
-    elif encoding in ("binary", "binary_compressed"):
+    elif body is not None and encoding in ("binary", "binary_compressed"):
         points = _read_binary(body, header, counts, axes, size, encoding != "binary")
     else:
         raise ValueError(f"DATA {encoding} is not ascii, binary or binary_compressed")

@@ -13,7 +13,11 @@ _BYTE_ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": "
 _OLD_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
 _TYPES = _OLD_TYPES | {"float": "f4", "double": "f8"}
 _TYPES |= {np.dtype(code).name: code for code in (*_TYPES.values(), "i8", "u8", "f2")}
-_HEADER_END = re.compile(rb"(?<=[\r\n])[ \t]*end_header[ \t]*(?:\r\n|\n|\r|\Z)")
+_HEADER_END = re.compile(r"^[ \t]*end_header[ \t]*(?:\n|\Z)", re.M)
+_BINARY_HEADER = re.compile(
+    rb"(?>.*?[\r\n][ \t]*format\s+)binary.*?[\r\n][ \t]*end_header[ \t]*(?:\r\n|\n|\r|\Z)",
+    re.I | re.S,
+)
 
 
 class _Property(NamedTuple):
@@ -34,27 +38,26 @@ class _Element(NamedTuple):
 
 def read_ply(content: bytes) -> np.ndarray:
     """The x, y and any z of the vertices. ASCII digits are kept, whatever type is declared."""
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
-        content = text.decode(content).encode()
-    end = _HEADER_END.search(content)
-    header = text.decode(content[: end.end() if end else 3])
+    source, body = text.header_and_body(content, _BINARY_HEADER)
+    end = _HEADER_END.search(source)
+    header = source[: end.end()] if end else source
     if not header.lstrip().lower().startswith("ply"):
         raise ValueError("this is not a PLY file: it does not start with 'ply'")
     if end is None:
         raise ValueError("the PLY header has no 'end_header'; is the file cut short?")
-    is_binary, elements = _parse_header(text.numbered(header)[1:-1])
+    elements = _parse_header(text.numbered(header)[1:-1])
     vertex = next((element for element in elements if element.name == "vertex"), None)
     names = [p.name if p.length_dtype is None else "" for p in vertex.properties] if vertex else []
     if vertex is None or "x" not in names or "y" not in names:
         raise ValueError("the PLY header declares no vertices with x and y")
     axes = [names.index(axis) for axis in "xyz" if axis in names]
-    if is_binary:
-        return _read_binary(memoryview(content)[end.end() :], elements, vertex, axes)
-    lines = text.numbered(text.decode(content[end.end() :]), first=header.count("\n") + 1)
+    if body is not None:
+        return _read_binary(memoryview(body), elements, vertex, axes)
+    lines = text.numbered(source[end.end() :], first=header.count("\n") + 1)
     return _read_ascii(lines, elements, vertex, axes)
 
 
-def _parse_header(lines: list[Line]) -> tuple[bool, list[_Element]]:
+def _parse_header(lines: list[Line]) -> list[_Element]:
     order: str | None = None
     elements: list[_Element] = []
     for line in lines:
@@ -73,7 +76,7 @@ def _parse_header(lines: list[Line]) -> tuple[bool, list[_Element]]:
                 elements[-1].properties.append(_Property(name, *dtypes))
             case ["format" | "element" | "property", *_]:
                 raise ValueError(f"line {line.number}: {text.quote(line.text)} is not valid PLY")
-    return bool(order), [element for element in elements if element.properties]
+    return [element for element in elements if element.properties]
 
 
 def _read_ascii(

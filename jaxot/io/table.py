@@ -1,5 +1,6 @@
 """Find the table in a text file: its delimiter, its header, and where its rows start."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -9,14 +10,18 @@ import numpy as np
 
 from jaxot.io import text
 from jaxot.io.files import check_count
+from jaxot.io.names import is_index
 from jaxot.io.text import Line
 
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENT = re.compile(rf"\s*(?:(?!{text.SHEET_ERROR})#+|//|%+|```)")
 _TRAILING_COMMENT = re.compile(rf"\s#\s.*|(?<![,;|\s]) +(?!{text.SHEET_ERROR})#.*")
+_WRAPPED_CELL = re.compile(  # A lone quote in a cell is a ditto mark, and opens nothing.
+    r'"(?<![^\n,;\t]")[^"\n,;\t](?:[^"\n]|"")*+\n(?:[^"]|"")*+"(?=[,;\t]|$)', re.M
+)
 _FILLER = re.compile(r'[\s,;|":=-]*')
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
-_INDEX_NAMES = {"", "id", "idx", "index", "no", "nr", "#", "unnamed: 0"}
+_DECLARATION = re.compile(r"\s*(?:columns?|fields|variables|format|header|names)\s*[:=]\s*")
 TOTAL_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _SAMPLE_CELLS = 3000
 
@@ -27,6 +32,8 @@ class Heading(NamedTuple):
     number: int
     names: list[str]
     is_comment: bool
+    is_declared: bool
+    """Whether the line says that it names the columns, as in `# columns = id,x,y,z`."""
 
 
 class Table(NamedTuple):
@@ -50,6 +57,8 @@ class Table(NamedTuple):
         names = heading.names
         if len(names) == self.widths[-1] - 1 and names and self._has_row_names():
             return ["", *names]  # R gives its row names no heading.
+        if heading.is_declared and 1 < len(names) < self.widths[0] and self.delimiter:
+            return names + [""] * (self.widths[0] - len(names))  # Slicer leaves its last unnamed.
         if len(names) >= self.widths[0] and not any(names[self.widths[-1] :]):
             return names
         return None
@@ -60,13 +69,27 @@ class Table(NamedTuple):
         return next(filter(None, fitting), [])
 
     def data_columns(self) -> list[int]:
-        """The numeric columns, less a first one that is named as an index."""
+        """The numeric columns, less those at the start that are named as an index."""
         names = self.names()
-        indexed = len(self.numeric) > 1 and any(names) and names[0] in _INDEX_NAMES
-        return [column for column in self.numeric if column or not indexed]
+        start = len(list(itertools.takewhile(is_index, names))) if any(names) else 0
+        return [column for column in self.numeric if column >= start] or self.numeric
+
+    def cells(self, column: int) -> list[str]:
+        """How a column is written, in rows from all over the file."""
+        rows = (text.split(row.text, self.delimiter) for row in _sample(self.rows))
+        return [row[column] for row in rows if column < len(row)]
+
+    def is_integer(self, column: int) -> bool:
+        """Whether a column is written as labels are: in digits alone."""
+        return all(map(text.is_count, self.cells(column)))
 
     def _has_row_names(self) -> bool:
         return self.numeric[0] > 0 or self.rows[0].text.startswith('"')
+
+
+def plain_name(name: str) -> str:
+    """A column's name as a `Heading` holds it."""
+    return _UNIT.sub("", name.lower())
 
 
 def is_counting(values: Sequence[float] | np.ndarray) -> bool:
@@ -77,7 +100,7 @@ def is_counting(values: Sequence[float] | np.ndarray) -> bool:
 def content_lines(content: str) -> tuple[list[Line], list[Line]]:
     """The lines that hold something, and apart from them the comments."""
     lines, comments = [], []
-    for line in text.numbered(content):
+    for line in text.numbered(_unwrap_cells(content) if '"' in content else content):
         if line.text[0].isdigit() and "#" not in line.text:
             lines.append(line)
         elif mark := _COMMENT.match(line.text):
@@ -85,6 +108,15 @@ def content_lines(content: str) -> tuple[list[Line], list[Line]]:
         elif not _FILLER.fullmatch(kept := _TRAILING_COMMENT.sub("", line.text)):
             lines.append(Line(line.number, kept))
     return lines, comments
+
+
+def _unwrap_cells(content: str) -> str:
+    """Put each quoted cell on one line, with blank lines after its row to keep the numbering."""
+    content, count = _WRAPPED_CELL.subn(lambda cell: cell[0].replace("\n", "\0"), content)
+    if not count:
+        return content
+    rows = (row.replace("\0", " ") + "\n" * row.count("\0") for row in content.split("\n"))
+    return "\n".join(rows)
 
 
 def find_table(lines: list[Line], comments: list[Line]) -> Table:
@@ -165,7 +197,7 @@ def _first_row(lines: list[Line], delimiter: str | None, typical: tuple[int, ...
 def _is_header(cells: list[str]) -> bool:
     """Whether these are the names that pandas or a spreadsheet gives to unnamed columns."""
     numbered = len(cells) > 2 and all(map(text.is_count, cells[1:]))
-    return numbered and cells[0].lower() in _INDEX_NAMES and is_counting([*map(int, cells[1:])])
+    return numbered and is_index(cells[0].lower()) and is_counting([*map(int, cells[1:])])
 
 
 def _is_row(cells: list[str], typical: tuple[int, ...]) -> bool:
@@ -185,10 +217,12 @@ def _is_row(cells: list[str], typical: tuple[int, ...]) -> bool:
 
 
 def _heading(line: Line, delimiter: str | None, is_comment: bool) -> Heading:
-    plain = _UNIT.sub("", line.text.lower())
+    plain = plain_name(line.text)
+    if declaration := _DECLARATION.match(plain):
+        plain = plain[declaration.end() :]
     if delimiter is None or delimiter not in plain:  # Headers are often typed by hand.
         delimiter = next((mark for mark in ";,\t" if mark in plain.strip()), None)
-    return Heading(line.number, text.split(plain, delimiter), is_comment)
+    return Heading(line.number, text.split(plain, delimiter), is_comment, bool(declaration))
 
 
 def _counted_rows(promised: int, lines: list[Line]) -> list[Line]:

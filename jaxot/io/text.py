@@ -1,8 +1,8 @@
 """From bytes to numbered lines, and from their cells to numbers."""
 
-import codecs
 import contextlib
 import csv
+import json
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +14,9 @@ _MISSING = re.compile(
     rf"|n/?a|null|none|[+-]?nan(?:\(\w*\))?|[+-]?1\.#(?:QNAN|IND)0*|{SHEET_ERROR}", re.I
 )
 _GROUP_MARKS = "'\u2019\xa0\u202f\u2009"
+_SPELLINGS = {"\r\n": "\n", "\r": "\n", "\ufeff": "", "\u2212": "-"}
+_SPELLINGS |= {chr(0xDCA0): "\xa0", chr(0xDC92): "'"}  # The bytes that group thousands in Windows.
+_NOT_TEXT = "this is not text, nor a binary format that jaxot reads"
 
 
 def _number_pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -37,21 +40,20 @@ class Line(NamedTuple):
 
 
 def decode(content: bytes) -> str:
-    """Text in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain line ends and minuses."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:
-        encoding = "utf-8"
+    """The text, with one spelling for each mark of a line or a number.
+
+    Bytes that are not Unicode stay as escapes. They are letters of some code page, which no
+    number depends on.
+    """
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+        text = content.decode(json.detect_encoding(content), "surrogateescape")
+    except UnicodeDecodeError as error:
+        raise ValueError(_NOT_TEXT) from error
     if "\0" in text:
-        raise ValueError("this is not text, nor a binary format that jaxot reads")
-    text = text.replace("\ufeff", "").replace("\u2212", "-").removesuffix("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise ValueError(_NOT_TEXT)
+    for mark, plain in _SPELLINGS.items():
+        text = text.replace(mark, plain)
+    return text.removesuffix("\x1a")
 
 
 def numbered(text: str, comment: str | None = None, first: int = 1) -> list[Line]:
@@ -73,6 +75,13 @@ def split(text: str, delimiter: str | None = None) -> list[str]:
         # Beside ordinary spaces, a no-break space groups thousands.
         return [cell.strip() for cell in re.split(r"[ \t]+", text.strip()) if cell.strip()]
     return [cell.strip() for cell in text.split(delimiter)]
+
+
+def header_and_body(content: bytes, binary_header: re.Pattern[bytes]) -> tuple[str, bytes | None]:
+    """The text at the start of a file, and what follows if that is the header of binary data."""
+    if header := binary_header.match(content):
+        return decode(header[0]), content[header.end() :]
+    return decode(content), None
 
 
 def is_number(cell: str) -> bool:
@@ -157,6 +166,13 @@ def parse(
                 f"line {place}: {quote(cell) if cell else 'an empty cell'} is not a number"
             )
     return values
+
+
+def all_numbers(lines: Sequence[Line]) -> np.ndarray:
+    """The numbers of the lines in one row, however they are wrapped."""
+    rows = [line.text.split() for line in lines]
+    places = [line.number for line, row in zip(lines, rows, strict=True) for _ in row]
+    return parse([cell for row in rows for cell in row], places, None, missing=False)
 
 
 def _decimal_mark(cells: Sequence[str], places: Sequence[int], delimiter: str | None) -> str:

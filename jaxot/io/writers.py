@@ -13,6 +13,10 @@ TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 POINT_SUFFIXES = (".ply", ".pcd", ".obj", ".off", ".npy", ".xyz", ".pts", *TABLE_DELIMITERS)
 MATRIX_SUFFIXES = (".mtx", ".npy", *TABLE_DELIMITERS)
 PAIR_SUFFIXES = (".npy", *TABLE_DELIMITERS)
+DIMENSION_NOTE = "jaxot dimension"
+"""Starts the comment that gives the dimension, where a reader would otherwise assume 3."""
+
+_THREE_DIMENSIONAL = (".ply", ".pcd", ".xyz", ".pts")
 
 
 def check_suffix(path: PathLike, allowed: Sequence[str]) -> str:
@@ -34,7 +38,9 @@ def check_dimension(path: PathLike, dimension: int) -> None:
 def write_points(path: PathLike, points: ArrayLike) -> None:
     """Write (n, d) points as PLY, PCD, OBJ, OFF, NPY, XYZ, PTS, CSV, TSV or TXT.
 
-    The file appears whole or not at all. A name that ends in `.gz` is compressed.
+    The file appears whole or not at all. A name that ends in `.gz` is compressed. Other programs
+    need three coordinates in PLY, PCD, XYZ and PTS, so those are filled with zeros, which
+    `read_points` removes again.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -45,31 +51,18 @@ def write_points(path: PathLike, points: ArrayLike) -> None:
     kind, array = check_suffix(path, POINT_SUFFIXES), _two_dimensional(points)
     n, d = array.shape
     check_dimension(path, d)
-    axes = "xyz"[:d]
-    if kind == ".ply":
-        properties = "".join(f"property double {axis}\n" for axis in axes)
-        header = (
-            f"ply\nformat binary_little_endian 1.0\nelement vertex {n}\n{properties}end_header\n"
-        )
-        content = header.encode() + array.astype("<f8").tobytes()
-    elif kind == ".pcd":  # As text, since many readers of binary PCD assume float32.
-        header = (
-            f"VERSION 0.7\nFIELDS {' '.join(axes)}\n"
-            f"SIZE{' 8' * d}\nTYPE{' F' * d}\nCOUNT{' 1' * d}\n"
-            f"WIDTH {n}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {n}\nDATA ascii\n"
-        )
-        content = header.encode() + _lines(array.tolist())
+    if d < 3 and kind in _THREE_DIMENSIONAL:
+        array = np.pad(array, ((0, 0), (0, 3 - d)))
+    note = f"{DIMENSION_NOTE} {d}\n" if d > 3 or d < array.shape[1] else ""
+    if kind == ".npy":
+        content = _npy(array)
+    elif kind == ".ply":
+        content = _header(kind, n, d, note).encode() + array.astype("<f8").tobytes()
     elif kind == ".obj":
         content = _lines([["v", *point] for point in array.tolist()])
-    elif kind == ".npy":
-        content = _npy(array)
     else:
-        headers: dict[str, list[list[object]]] = {
-            ".off": [["OFF"], [n, 0, 0]],
-            ".pts": [[n]],
-            ".csv": [list(axes)] if d <= 3 else [],
-        }
-        content = _lines(headers.get(kind, []) + array.tolist(), TABLE_DELIMITERS.get(kind, " "))
+        rows = _lines(array.tolist(), TABLE_DELIMITERS.get(kind, " "))
+        content = _header(kind, n, d, note).encode() + rows
     write_bytes(path, content)
 
 
@@ -115,6 +108,30 @@ def write_pairs(path: PathLike, cols: np.ndarray, names: Sequence[str]) -> None:
     pairs = [(row, col) for row, col in enumerate(cols.tolist()) if col >= 0]
     content = _npy(cols) if kind == ".npy" else _lines([names, *pairs], TABLE_DELIMITERS[kind])
     write_bytes(path, content)
+
+
+def _header(kind: str, n: int, d: int, note: str) -> str:
+    """What stands above n points of dimension d, with any note as a comment."""
+    comment = note and f"# {note}"
+    match kind:
+        case ".ply":
+            properties = "".join(f"property double {axis}\n" for axis in "xyz")
+            return (
+                f"ply\nformat binary_little_endian 1.0\n{note and f'comment {note}'}"
+                f"element vertex {n}\n{properties}end_header\n"
+            )
+        case ".pcd":  # As text, since many readers of binary PCD assume float32.
+            return (
+                f"{comment}VERSION 0.7\nFIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nCOUNT 1 1 1\n"
+                f"WIDTH {n}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {n}\nDATA ascii\n"
+            )
+        case ".off":
+            return f"OFF\n{n} 0 0\n"
+        case ".pts":  # Its readers allow no line but the count.
+            return f"{n} {comment}" if comment else f"{n}\n"
+        case ".csv":
+            return ",".join("xyz"[:d] if d <= 3 else (f"axis_{i}" for i in range(d))) + "\n"
+    return comment
 
 
 def _npy(array: np.ndarray) -> bytes:
