@@ -19,7 +19,7 @@ from jaxot.io import read_matrix, read_points, write_points
 FORBIDDEN = "inf,4,1\n2,inf,6\n5,3,inf\n"
 SIGNED = np.array([[1, -2, 0], [3, 4, 1], [9, 0, 5]])
 BALANCE_SPARSE = "balance m.mtx --abs --method sk --max-steps 40"
-OPTIONAL = ("matplotlib", "pypcd4", "tqdm", "trimesh")
+OPTIONAL = ("filelock", "matplotlib", "pypcd4", "tqdm", "trimesh")
 
 
 @pytest.fixture
@@ -163,8 +163,10 @@ def test_balance_a_sparse_matrix_by_absolute_value(jaxot):
         ("register a.xyz .", ".: Is a directory"),
         ("register a.xyz cut.ply --json", "cut.ply: the header promises 4 vertices but the file"),
         ("match a.xyz flat.csv", "a.xyz and flat.csv: the points have 3 coordinates in one and 2"),
+        ("match a.xyz survey.csv", "survey.csv: .*may number the rows.*--columns 1,2,3.*2,1,3"),
         ("match a.xyz a.xyz --columns u,v", "a.xyz: no column is named 'u'"),
         ("register a.xyz a.xyz --init flat.csv", "flat.csv: a pose in 3-D is a dense 4 x 4"),
+        ("register a.xyz a.xyz --init cut.json", "cut.json: line 2 is not valid JSON"),
         ("register a.xyz a.xyz --out ./a.xyz", "./a.xyz: this is an input"),
         ("register a.xyz a.xyz --out link.xyz", "link.xyz: this is an input"),
         ("register a.xyz a.xyz --out no/b.xyz", "no/b.xyz: its folder does not exist"),
@@ -184,13 +186,15 @@ def test_bad_input_exits_2_with_one_line_and_changes_no_file(jaxot, tmp_path, li
     files = {
         "a_xyz": "0 0 1\n1 nan 0\n0 2 0\n",
         "cut_ply": header + "end_header\n" + 3 * "0 0\n",
+        "cut_json": '{"matrix":\n[[1, 0',
         "flat_csv": "0,1\n2,3\n",
         "m_mtx": matrix_market(SIGNED),
+        "survey_csv": "101,5012.25,2040.5,31.75,KERB\n102,5013.5,2041.25,31.5,KERB\n",
     }
     os.symlink("a.xyz", "link.xyz")
     code, out, err = jaxot(line, **files)
     assert (code, out) == (2, "") and re.fullmatch(f"jaxot.*{cause}.*\n", err)
-    assert len(os.listdir()) == 5 and (tmp_path / "a.xyz").read_text() == files["a_xyz"]
+    assert len(os.listdir()) == 7 and (tmp_path / "a.xyz").read_text() == files["a_xyz"]
 
 
 def test_a_missing_extra_is_named_before_any_work(jaxot, monkeypatch):
@@ -234,9 +238,14 @@ def test_a_new_process_uses_float64_no_extra_and_the_cache_of_the_last(tmp_path)
     assert programs[0] and programs[0] == programs[1]
 
 
-def test_the_cache_loses_its_oldest_programs(tmp_path):
-    for age, name in enumerate(["new-cache", "older-cache", "oldest-cache", "notes"]):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (100 - age, 100 - age))
-    cache.prune(tmp_path, 25)
-    assert sorted(os.listdir(tmp_path)) == ["new-cache", "notes", "older-cache"]
+def test_the_cache_loses_its_oldest_programs_past_the_limit(tmp_path, user_environment):
+    (folder := tmp_path / "jaxot").mkdir()
+    (folder / "notes").write_text("kept")
+    with open(folder / "old-cache", "wb") as program:  # As stored without a limit, and sparse.
+        program.truncate(cache.MAX_CACHE_BYTES)
+    script = "import jax, jaxot.cli.cache as c; c.enable_cache(); jax.jit(lambda x: x + 1)(1)"
+    environment = {k: v for k, v in user_environment.items() if not k.startswith("JAX_")}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    subprocess.run([sys.executable, "-W", "error", "-c", script], env=environment, check=True)
+    assert not (folder / "old-cache").exists() and (folder / "notes").exists()
+    assert list(folder.glob("*-cache"))

@@ -6,7 +6,7 @@ from typing import NoReturn
 
 from jaxot.io.columns import Columns
 
-_POINT_FORMATS = "PLY, PCD, OBJ, OFF, STL, NPY, or a table (XYZ, PTS, CSV, TXT)"
+_POINT_FORMATS = "PLY, PCD, OBJ, OFF, STL, VTK, TetGen, NPY, or a table (XYZ, PTS, CSV, TXT)"
 _MATRIX_FORMATS = "Matrix Market, NPY, OR-Library or a table (CSV, TXT)"
 _EXIT_CODES = "Exit status: 0 converged, 1 not converged, 2 bad input."
 _PAIRS = "write the pairs, counted from 0 (.csv .tsv .txt .npy)"
@@ -149,7 +149,7 @@ def _add_clouds(parser: argparse.ArgumentParser) -> None:
         type=_columns,
         metavar="A,B,C",
         help="the coordinates in a table or NPY file: names, numbers from 0, or 'all' "
-        "(default for a table: x, y and z, else the first three)",
+        "(default for a table: x, y and z, else the first three unless they are in doubt)",
     )
     parser.add_argument(
         "--target-columns",

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import jax
 
+from jaxot.io.extras import require
+
 MAX_CACHE_BYTES = 2**30
 
 
@@ -19,13 +21,17 @@ def enable_cache() -> None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
-            prune(folder, MAX_CACHE_BYTES)
+            _limit_size(folder)
 
 
-def prune(folder: Path, most_bytes: int) -> None:
-    """Remove the oldest programs past a total size: each new size of input adds some."""
-    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-    for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-        most_bytes -= status.st_size
-        if most_bytes < 0:
-            path.unlink(missing_ok=True)
+def _limit_size(folder: Path) -> None:
+    """Have JAX remove the programs least recently used, for which it needs filelock."""
+    try:
+        require("filelock", "a limit on the cache")
+    except ImportError:
+        return
+    # JAX stores nothing more once it meets a program with no time of use, kept without a limit.
+    for program in folder.glob("*-cache"):
+        program.with_name(program.name.removesuffix("cache") + "atime").touch()
+    if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+        jax.config.update("jax_compilation_cache_max_size", MAX_CACHE_BYTES)

@@ -16,6 +16,7 @@ from jaxot.cli.progress import SOLVING, Begin
 from jaxot.io import read_matrix, read_points, write_points
 from jaxot.io.columns import Columns
 from jaxot.io.files import naming, read_bytes, suffix, warn
+from jaxot.io.text import decode
 from jaxot.io.writers import check_dimension
 
 if TYPE_CHECKING:
@@ -129,11 +130,13 @@ def _read_pose(path: str, dimension: int) -> np.ndarray:
         try:
             is_report = suffix(path) == ".json"
             pose = (
-                np.array(json.loads(read_bytes(path))["matrix"], float)
+                np.array(json.loads(decode(read_bytes(path)))["matrix"], float)
                 if is_report
                 else read_matrix(path)
             )
-        except (KeyError, TypeError, json.JSONDecodeError) as error:
+        except json.JSONDecodeError as error:
+            raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}") from error
+        except (KeyError, TypeError) as error:
             raise ValueError("this is not a JSON object with a 'matrix'") from error
         if not isinstance(pose, np.ndarray) or pose.shape != (side, side):
             raise ValueError(f"a pose in {dimension}-D is a dense {side} x {side} matrix")
