@@ -14,15 +14,22 @@ import pycpd
 import jaxot
 from benchmarks.harness import data_folder, in_turn, main, measure, note, peak_gigabytes, target
 from benchmarks.shapes import (
+    KITCHEN_PAIRS,
     bunny_mesh,
     cropped_pair,
     degrees_between,
+    kitchen_pair,
+    laser_pair,
+    padded,
+    pose_error,
     posed_scan,
     teapot_mesh,
     turned_copy,
+    voxel_means,
 )
 
 POSES = 20
+LASER_PAIRS, LASER_RAYS = 909, 180
 PAPER = {"search": "local", "partial": False}
 
 
@@ -241,9 +248,51 @@ def fish() -> None:
     target("distance over pycpd's", ours / peer, at_most=1)
 
 
+def fit_padded(x: np.ndarray, y: np.ndarray, size: int, init: np.ndarray) -> jaxot.Registration:
+    (x, a), (y, b) = padded(x, size), padded(y, size)
+    return jaxot.register(x, y, a, b, init=init)
+
+
+def laser() -> None:
+    """Every consecutive pair of 2-D laser scans, from 5 cm and 2 degrees off the reference."""
+    rows = []
+    for index in range(LASER_PAIRS):
+        x, y, truth, start = laser_pair(data_folder(), index)
+        result = fit_padded(x, y, LASER_RAYS, start)
+        degrees, metres = pose_error(result.transform.homogeneous(), truth, np.zeros(2))
+        rows.append((degrees < 3 and metres < 0.3, bool(result.ambiguous)))
+    right, marked = np.array(rows).T
+    note(f"{right.sum()} of {len(right)} right, {marked.sum()} marked ambiguous")
+    target("within 3 degrees and 0.3 m", 100 * right.mean(), at_least=99, unit="%")
+    target("wrong and unmarked", 100 * np.mean(~right & ~marked), at_most=1, unit="%")
+
+
+def kitchen() -> None:
+    """Four pairs of depth scans from their true poses, whole and thinned in twelve ways."""
+    random = np.random.default_rng(1)
+    thinnings: list[Callable[[np.ndarray], np.ndarray]] = [lambda cloud: cloud]
+    thinnings += [lambda cloud, v=v: voxel_means(cloud, v) for v in (0.05, 0.07, 0.1, 0.15)]
+    for n in (1000, 2500, 4000, 8000):
+        thinnings.append(lambda cloud, n=n: random.permutation(cloud)[:n])
+        thinnings.append(lambda cloud, n=n: cloud[:: len(cloud) // n + 1])
+    for pair in KITCHEN_PAIRS:
+        *clouds, truth = kitchen_pair(data_folder(), *pair)
+        errors = []
+        for thinned in thinnings:
+            x, y = map(thinned, clouds)
+            fits = max(len(x), len(y)) <= 8000  # then all share one program
+            result = fit_padded(x, y, 8000, truth) if fits else jaxot.register(x, y, init=truth)
+            errors.append(pose_error(result.check().transform.homogeneous(), truth, x.mean(0)))
+        degrees, metres = np.max(errors, 0)
+        note(f"{pair[0]} onto {pair[1]}: whole {errors[0][0]:.2f} degrees, {errors[0][1]:.3f} m")
+        target("worst rotation", degrees, at_most=5, unit=" degrees")
+        target("worst shift of the centroid", metres, at_most=0.2, unit=" m")
+
+
 if __name__ == "__main__":
     main(
         "benchmarks.registration",
         *(teapot, whole_teapot, batch, optimizers),
         *(bunny_045, bunny_090, icp_alone, cluttered, cluttered_pycpd, units, fish),
+        *(laser, kitchen),
     )

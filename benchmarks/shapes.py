@@ -72,3 +72,54 @@ def cropped_pair(vertices: np.ndarray, faces: np.ndarray, seed: int) -> Posed:
 
     turn = Rotation.random(rng=random).as_matrix()
     return side(1), side(-1) @ turn.T + np.ptp(vertices) * random.normal(size=3), turn
+
+
+def laser_pair(folder: Path, index: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Scans `index + 1` and `index`, the reference pose, and a start 5 cm and 2 degrees off it."""
+    log, random = _laser_log(folder), np.random.default_rng([seed, index])
+    rays = np.c_[np.cos(log["angles"]), np.sin(log["angles"])]
+    y, x = ((ranges[:, None] * rays)[ranges < 80] for ranges in log["ranges"][index : index + 2])
+    before, after = (planar_pose(*pose) for pose in log["poses"][index : index + 2])
+    truth, bearing = np.linalg.inv(before) @ after, random.uniform(0, 2 * np.pi)
+    shift, turn = 0.05 * np.array([np.cos(bearing), np.sin(bearing)]), random.choice([-2, 2])
+    return x, y, truth, truth @ planar_pose(*shift, np.radians(turn))
+
+
+@functools.cache
+def _laser_log(folder: Path) -> dict[str, np.ndarray]:
+    return dict(np.load(folder / "laser/intel.npz"))
+
+
+def planar_pose(x: float, y: float, heading: float) -> np.ndarray:
+    cos, sin = np.cos(heading), np.sin(heading)
+    return np.array([[cos, -sin, x], [sin, cos, y], [0, 0, 1]])
+
+
+def padded(points: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points with padding up to `size`, and their weights."""
+    return np.pad(points, ((0, size - len(points)), (0, 0))), 1.0 * (np.arange(size) < len(points))
+
+
+def pose_error(pose: Any, truth: np.ndarray, point: np.ndarray) -> tuple[float, float]:
+    """The degrees between two rigid homogeneous matrices, and how far apart they put `point`."""
+    d, pose = len(point), np.asarray(pose)
+    turns = np.stack([np.eye(3), np.eye(3)])
+    turns[:, :d, :d] = pose[:d, :d], truth[:d, :d]
+    return degrees_between(*turns), float(np.linalg.norm((pose - truth) @ np.r_[point, 1]))
+
+
+KITCHEN_PAIRS = ((4, 0), (21, 4), (34, 0), (34, 21))
+
+
+def kitchen_pair(folder: Path, source: int, target: int) -> Posed:
+    """Two fragments of the kitchen, whole, and the pose that lays the first on the second."""
+    x, y = (read_points(folder / f"kitchen/fragment{number}.ply") for number in (source, target))
+    return x, y, np.loadtxt(folder / f"kitchen/{source}_to_{target}.txt")
+
+
+def voxel_means(points: np.ndarray, voxel: float) -> np.ndarray:
+    """The mean of the points in each occupied cube."""
+    cells = np.unique(np.floor(points / voxel), axis=0, return_inverse=True)[1].ravel()
+    return (
+        np.stack([np.bincount(cells, axis) for axis in points.T], 1) / np.bincount(cells)[:, None]
+    )

@@ -89,6 +89,41 @@ def test_a_far_outlier_does_not_set_the_scale():
     np.testing.assert_allclose(result.transform.matrix, turn, atol=1e-10)
 
 
+@pytest.mark.parametrize("distance", [3, 10, 50, 1e3, 1e8, 1e307])
+@pytest.mark.parametrize("counts", [(1, 0), (0, 1), (4, 3)])
+def test_stray_points_change_nothing(distance, counts):
+    x, y, _, partners = posed(60, 0, noise=0.01)
+    strays = distance * (2 + np.random.default_rng(0).normal(size=(2, 4, 3)) ** 2)
+    result = fit(np.r_[x, strays[0, : counts[0]]], np.r_[y, -strays[1, : counts[1]]])
+    np.testing.assert_allclose(result.transform(x), fit(x, y).transform(x), atol=1e-4)
+    assert result.matches.tolist() == [*partners, *[-1] * 4] and not result.ambiguous
+    assert result.overlap == pytest.approx(60 / (60 + counts[0]))
+
+
+def test_a_placeholder_in_both_clouds_does_not_pin_the_start():
+    x, placeholders = posed(25, 0)[0], np.full((39, 3), 999.0)
+    result = fit(np.r_[placeholders, x], np.r_[x @ about_z(5).T, placeholders], init=np.eye(4))
+    np.testing.assert_allclose(result.transform.matrix, about_z(5), atol=1e-12)
+
+
+def test_a_far_point_with_a_counterpart_is_matched():
+    x = np.r_[posed(30, 0)[0], [[500, 0, 0], [0, 0, -1e4]]]
+    result = fit(x, x[::-1] @ about_z(100).T)
+    assert result.matches[:32].tolist() == [*range(31, -1, -1)] and result.overlap == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_repeated_points_change_nothing(seed):
+    x, y, _, partners = posed(16, seed, noise=0.03)
+    random = np.random.default_rng(seed)
+    often = random.dirichlet(np.full(16, 0.3))
+    rows, cols = (random.permutation([*range(16), *random.choice(16, 48, p=often)]) for _ in "xy")
+    plain, result = fit(x, y), fit(x[rows], y[cols])
+    np.testing.assert_allclose(result.transform(x), plain.transform(x), atol=1e-6)
+    np.testing.assert_allclose(result.rmse, plain.rmse, rtol=1e-5)
+    np.testing.assert_array_equal(cols[result.matches], partners[rows])
+
+
 @pytest.mark.parametrize(
     "points", [np.outer([0, 1, 2.5, 7], [0.6, 0.8, 0]), np.tile([0.1, 0.2, 0.7], (3, 1)), Q[1:2]]
 )
@@ -120,6 +155,37 @@ def test_a_local_search_stays_near_its_start():
         np.testing.assert_allclose(
             fit(box, box + 0.1, init=init).transform.matrix, about_z(180), atol=1e-12
         )
+
+
+@pytest.mark.parametrize("search", ["local", "global"])
+def test_a_start_is_kept_over_a_pose_that_is_only_a_little_better(search):
+    box = np.array(list(itertools.product([-1.0, 1.0], repeat=3))) * (3, 2, 1)
+    x = np.r_[box, [[2, 1, 0]]]
+    result = fit(x, x, init=Rigid(about_z(175), np.zeros(3)), search=search)
+    np.testing.assert_allclose(result.transform.matrix, about_z(180), atol=1e-12)
+    assert result.ambiguous or search == "local"
+
+
+@pytest.mark.parametrize(("search", "degrees"), [("local", 40), ("global", 150)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_is_left_for_a_pose_that_is_clearly_better(search, degrees, seed):
+    x = posed(64, seed)[0] * (3, 2, 1)
+    result = fit(x[:58], x[6:], init=Rigid(about_z(degrees), np.ones(3)), search=search)
+    np.testing.assert_allclose(result.transform.matrix, np.eye(3), atol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+def test_a_transposed_start_is_refused_in_any_units(unit):
+    start = np.asarray(Rigid(about_z(30), unit * np.array([1.0, 2, 3])).homogeneous())
+    with pytest.raises(ValueError, match="transposed"):
+        fit(Q * unit, Q * unit, init=start.T)
+
+
+def test_each_start_of_a_batch_is_checked():
+    x, a = pad(Q)
+    start = np.asarray(Rigid(about_z(3), np.full(3, 0.1)).homogeneous())
+    statuses = jax.jit(jax.vmap(lambda init: register(x, x, a, a, init=init).status))
+    assert statuses(np.stack([start, start.T])).tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
 
 
 def test_the_step_limit_is_reported():
@@ -166,6 +232,9 @@ def test_a_ragged_batch_has_one_status_a_member():
         ({"support": 0}, "support must be"),
         ({"init": np.eye(3)}, r"shape \(4, 4\)"),
         ({"init": np.full((4, 4), np.nan)}, "init holds NaN"),
+        ({"init": 2 * np.eye(4)}, "no homogeneous matrix"),
+        ({"init": np.zeros((4, 4))}, "no homogeneous matrix"),
+        ({"init": np.eye(4) + 0j}, "real numbers"),
     ],
 )
 def test_wrong_input_is_refused(change, message):

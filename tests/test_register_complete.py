@@ -39,6 +39,21 @@ def test_equal_sizes_end_on_an_exact_assignment(seed, noise, prior):
         np.testing.assert_allclose(result.transform.matrix, TURN, atol=1e-13)
 
 
+def test_every_copy_of_a_point_gets_its_own_partner():
+    x, y = (np.tile(cloud, (4, 1)) for cloud in turned(10, 0, 0))
+    result = register(x, y, **PAPER)
+    assert sorted(result.matches.tolist()) == list(range(40))
+    np.testing.assert_allclose(result.transform(x), y[result.matches], atol=1e-12)
+
+
+def test_strays_are_left_out_of_the_assignment():
+    x, y = turned(39, 0, 0.1)
+    far_x, far_y = np.r_[x, [[1e8, 0, 0]]], np.r_[y, [[0, -1e3, 0]]]
+    result = register(far_x, far_y, **PAPER)
+    assert_stationary(result, x, y)
+    assert result.matches[39] == -1
+
+
 def test_weights_decide_between_pairs_and_a_plan():
     x, y = turned(40, 0, 0.3)
     live = np.arange(40) < 30

@@ -4,12 +4,18 @@ import numpy as np
 import pytest
 
 from benchmarks.shapes import (
+    KITCHEN_PAIRS,
     bunny_mesh,
     cropped_pair,
     degrees_between,
+    kitchen_pair,
+    laser_pair,
+    padded,
+    pose_error,
     posed_scan,
     teapot_mesh,
     turned_copy,
+    voxel_means,
 )
 from jaxot import register
 
@@ -38,6 +44,39 @@ def test_cluttered_samples_are_right_or_marked(data, seed):
     x, y, turn = cropped_pair(*teapot_mesh(data), seed)
     result = register(x, y)
     assert degrees_between(result.transform.matrix, turn) < 3 or result.ambiguous
+
+
+def fit_padded(x, y, sizes, **options):
+    (x, a), (y, b) = map(padded, (x, y), sizes)
+    return register(x, y, a, b, **options)
+
+
+def test_a_surface_whose_points_are_stored_eight_times(data):
+    lumps = np.load(data / "made/lumps.npz")
+    x, y = (np.repeat(lumps[side], 8, 0) for side in ("source", "target"))
+    result = fit_padded(x, y, (40_100, 40_256))  # the program of the bunny scans
+    assert degrees_between(result.transform.matrix, lumps["matrix"]) < 0.5 and not result.ambiguous
+
+
+def test_laser_scans_stay_by_a_good_start(data):
+    right = 0
+    for index in range(0, 909, 6):
+        x, y, truth, start = laser_pair(data, index)
+        pose = fit_padded(x, y, (180, 180), init=start).transform.homogeneous()
+        degrees, metres = pose_error(pose, truth, np.zeros(2))
+        right += degrees < 3 and metres < 0.3
+        assert index != 12 or metres < 0.05
+    assert right >= 150  # of 152
+
+
+@pytest.mark.parametrize("pair", KITCHEN_PAIRS)
+def test_depth_scans_that_barely_overlap_stay_at_the_true_pose(data, pair):
+    *clouds, truth = kitchen_pair(data, *pair)
+    for thinned in (lambda c: voxel_means(c, 0.14), lambda c: c[:: len(c) // 1000 + 1]):
+        x, y = map(thinned, clouds)
+        pose = fit_padded(x, y, (1000, 1000), init=truth).transform.homogeneous()
+        degrees, metres = pose_error(pose, truth, x.mean(0))
+        assert degrees < 5 and metres < 0.2
 
 
 def test_the_teapot_meets_the_papers_error(data):

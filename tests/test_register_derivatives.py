@@ -73,8 +73,21 @@ def test_default_gradient_in_float32_on_a_copy_with_padding(float32):
     np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
 
 
+def test_repeats_and_strays_in_float32_leave_the_gradient_as_it_was(float32):
+    x = np.float32(np.r_[X[:30], X[:8], [[1e30, 0, 0], [0, -1e4, 0]]])
+    y = np.float32(Rotation.from_rotvec([2, 1, 0]).apply(X))
+    gradient = jax.grad(lambda x: score(register(x, y, np.ones(40, np.float32)).transform))(x)
+    expected = jax.grad(lambda x: score(procrustes(x, y[:30])))(x[:30])
+    expected = np.pad(expected, ((0, 10), (0, 0)))
+    np.testing.assert_allclose(gradient, expected, atol=2e-3 * np.abs(expected).max())
+
+
 @pytest.mark.parametrize(
-    ("n", "options"), [(13_000, {}), (600, {"partial": False, "search": "local", "model": "tps"})]
+    ("n", "options"),
+    [
+        (13_000, {"search": "global", "init": np.eye(4)}),
+        (600, {"partial": False, "search": "local", "model": "tps"}),
+    ],
 )
 def test_value_and_gradient_export_for_accelerators(n, options, float32):
     def loss(x, y):

@@ -5,7 +5,7 @@ import optax
 import pycpd
 import pytest
 
-from jaxot import Affine, Similarity, register
+from jaxot import Affine, Similarity, procrustes, register
 
 
 def outline(n):
@@ -28,6 +28,23 @@ def test_linear_models_find_any_pose_and_size(family, seed):
     result = register(x, y, model=family.__name__.lower())
     assert type(result.transform) is family
     np.testing.assert_allclose(result.transform.matrix, matrix, atol=1e-9 * np.abs(matrix).max())
+
+
+@pytest.mark.parametrize("model", ["similarity", "affine", "tps"])
+def test_strays_and_repeats_do_not_set_the_size(model):
+    x = outline(70)
+    y = 30 * x @ [[0, 1], [-1, 0]] + 4
+    messy_x, messy_y = np.r_[x, x[[5] * 20], [[1e7, 0]]], np.r_[[[0, -1e4]] * 21, y]
+    np.testing.assert_allclose(register(messy_x, messy_y, model=model).transform(x), y, atol=1e-3)
+
+
+def test_a_spline_keeps_a_given_warp_that_fits():
+    x = outline(91)
+    turned = (x @ [1, 1j]) * np.exp(3j * np.linalg.norm(x, axis=1))
+    y = np.c_[turned.real, turned.imag]
+    rough = y + 0.005 * np.random.default_rng(0).normal(size=y.shape)
+    result = register(x, y, model="tps", init=procrustes(x, rough, model="tps"))
+    assert np.linalg.norm(result.transform(x) - y, axis=1).mean() < 5e-3
 
 
 def test_a_spline_follows_a_warp_by_gradient():

@@ -1,5 +1,6 @@
 """The path on all pairs of two clouds, or of their clusters, with epsilon falling on a schedule."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,14 +13,17 @@ from jaxot.costs.forms import Blockwise, Form
 from jaxot.costs.inputs import stored
 from jaxot.costs.loops import one_by_one
 from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio, with_ones
-from jaxot.registration.models import Model
 from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow
-from jaxot.registration.surfaces import nearest, spacing_squared
+from jaxot.registration.scene import Scene
+from jaxot.registration.surfaces import COINCIDENT, misfit_squared, nearest, spacing_squared
 from jaxot.status import Status, pytree, static
 
 _UNCLUSTERED = 512
 _CLUSTERS = 256
 _WIDEST = 0.1
+_FITTING = 0.15
+"""A warp fits if its squared misfit is under this share of the last epsilon: a quarter of what
+chance gives among scattered points."""
 _COOLING = 0.4
 _STEPS_A_STAGE = 8
 _SETTLED = 0.03  # of the blur
@@ -108,18 +112,18 @@ def cool(coupling: AllPairs, pose: Array, last: Array, limits: Limits) -> Walk:
     return one_by_one(lambda: follow(coupling, cooling(last), walk, limits))
 
 
-def cool_clusters(
-    source: Cloud,
-    target: Cloud,
-    model: Model,
-    pose: Array,
-    least: Array | None,
-    limits: Limits,
-    rho: float | None = None,
-) -> Walk:
-    """`cool` roughly on clusters, as far as they resolve but not below `least`."""
-    source, target = clusters(source), clusters(target)
+def cool_clusters(scene: Scene, pose: Array, limits: Limits, rho: float | None = None) -> Walk:
+    """`cool` roughly on clusters, as far as they resolve but not below a given epsilon."""
+    source, target, model = clusters(scene.source), clusters(scene.target), scene.model
     last = 0.3 * jnp.maximum(spacing_squared(source), spacing_squared(target))
-    last = last if least is None else jnp.maximum(last, least)
+    last = last if scene.epsilon is None else jnp.maximum(last, scene.epsilon)
     coupling = AllPairs(model, model.features(source.points), source.weights, target, rho)
-    return cool(coupling, pose, last, limits.rough())
+    if scene.start is None or rho is None:
+        return cool(coupling, pose, last, limits.rough())
+    # A spline is stiff under blur, and would let go of a given warp that already fits.
+    misfit = misfit_squared(Cloud(model.move(pose, source.points), source.weights), target)
+    fits = jnp.any(pose[pose.shape[1] + 1 :] != 0) & (misfit < _FITTING * last)
+    limits = dataclasses.replace(limits, max_steps=jnp.where(fits, 0, limits.max_steps))
+    walk = cool(coupling, pose, last, limits.rough())
+    epsilon = jnp.where(fits, misfit + COINCIDENT, walk.tuning.epsilon)
+    return walk._replace(tuning=walk.tuning._replace(epsilon=epsilon))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxot.balancing.driver import select
@@ -64,14 +65,22 @@ def match_completely(
             leg = lax.cond(is_copy, lambda: leg, lambda: on_points(is_copy))
         elif not is_copy:
             leg = on_points(False)
-    return _one_to_one(scene, leg, limits, weighted) if may_pair else leg.outcome
+    if not may_pair:
+        return leg.outcome
+    # Strays leave padding behind, and masks slow the assignment down.
+    padded = (
+        weighted
+        or is_traced(scene.paired)
+        or not np.all([scene.source.weights, scene.target.weights])
+    )
+    return _one_to_one(scene, leg, limits, padded)
 
 
 @jax.jit
 def _on_clusters(scene: Scene, pose: Array, limits: Limits) -> tuple[_Leg, Array]:
     scene, pose, limits = lax.stop_gradient((scene, pose, limits))
     source, target, model = scene.source, scene.target, scene.model
-    walk = cool_clusters(source, target, model, pose, scene.epsilon, limits)
+    walk = cool_clusters(scene, pose, limits)
     is_copy = jnp.array(False)
     if limits.optimizer is None:
         linear = walk.pose[: pose.shape[1] + 1]
@@ -127,8 +136,8 @@ def _on_points(
     return _Leg(Outcome(pose, matches, epsilon + jnp.inf, walk._replace(support=None)), g)
 
 
-@functools.partial(jax.jit, static_argnames="weighted")
-def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outcome:
+@functools.partial(jax.jit, static_argnames="padded")
+def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, padded: bool) -> Outcome:
     """Match exactly. Unless epsilon was given, take the path on to 0: refit until nothing moves."""
     source, target, paired = scene.source, scene.target, scene.paired
     walk, limits, g = lax.stop_gradient((leg.outcome.walk, limits, leg.g))
@@ -137,7 +146,7 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
     )
     pulled = Pull(stiffened.features(source.points), source.weights, target.points)
     model, pull = lax.stop_gradient((stiffened, pulled))
-    masks = (source.live, target.live) if weighted else (None, None)
+    masks = (source.live, target.live) if padded else (None, None)
     State = tuple[Walk, Array, Array, Array]
 
     def advance(state: State) -> State:
@@ -169,4 +178,4 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
         exact = stiffened.fit(pulled.features, pulled.mass, pulled.targets[matches])
         pose = walk.pose + (exact - lax.stop_gradient(exact))
     outcome = Outcome(pose, matches, leg.outcome.match_radius, walk)
-    return select(paired, outcome, leg.outcome) if weighted else outcome
+    return select(paired, outcome, leg.outcome) if padded else outcome

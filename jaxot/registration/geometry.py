@@ -42,6 +42,16 @@ class Cloud(NamedTuple):
         return self if len(self.points) <= size else self.take(*thin(self.live, size))
 
 
+def stacked(source: Cloud, target: Cloud) -> Cloud:
+    """Both clouds, padded to one size, so that a loop over them compiles its work only once."""
+    size = max(len(source.points), len(target.points))
+
+    def padded(part: Array) -> Array:
+        return jnp.pad(part, [(0, size - len(part)), (0, 0)][: part.ndim])
+
+    return Cloud(*(jnp.stack([*map(padded, parts)]) for parts in zip(source, target, strict=True)))
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A matrix product at full precision on every device."""
     return jnp.matmul(left, right, precision="highest")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,7 +10,11 @@ from jax import Array, lax
 from jaxot.costs.inputs import as_array, as_count
 from jaxot.costs.types import float_type
 from jaxot.registration.geometry import Cloud, ratio
+from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
 from jaxot.status import Fault, Faults, is_traced
+
+_CENTRE_SAMPLE = 1024
+"""How many points fix the centre that is taken out on the host. Any point of the core would do."""
 
 
 def as_size(name: str, value: Any) -> int:
@@ -37,12 +42,41 @@ def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[A
     offsets = np.zeros((2, given[0].shape[1]), dtype)
     for side, (points, weights) in enumerate(zip(given, (a, b), strict=True)):
         if isinstance(points, np.ndarray) and points.dtype.itemsize > dtype.itemsize:
-            real = np.isfinite(points).all(1)
+            real = np.asarray(np.isfinite(points).all(1))
             if not is_traced(weights) and np.shape(weights) == real.shape:
                 real &= np.asarray(weights) > 0
-            offsets[side] = as_array(np.median(points[real], 0) if real.any() else 0, dtype)
-            given[side] = points - offsets[side].astype(np.float64)
+            # Distinct points, since a placeholder may fill most rows.
+            sample = np.unique(points[real][:: real.sum() // _CENTRE_SAMPLE + 1], axis=0)
+            offsets[side] = as_array(np.median(sample, 0) if real.any() else 0, dtype)
+            centred, largest = points - offsets[side].astype(np.float64), np.finfo(dtype).max
+            given[side] = np.where(real[:, None], centred.clip(-largest, largest), centred)
     return as_array(given[0], dtype), as_array(given[1], dtype), offsets
+
+
+def as_start(init: Any, offsets: np.ndarray) -> tuple[Transform, Array | None]:
+    """`init` between the clouds without their `offsets`, and its last row if it is a matrix."""
+    d, last_row = offsets.shape[1], None
+    if not isinstance(init, Affine | ThinPlateSpline):
+        matrix = as_real("init", init)
+        if matrix.shape != (d + 1, d + 1):
+            raise ValueError(
+                f"init must be a result, a transform or a homogeneous matrix of shape "
+                f"{(d + 1, d + 1)}, not of shape {matrix.shape}"
+            )
+        init, last_row = Affine(matrix[:d, :d], matrix[:d, d]), matrix[d]
+    linear = init.affine if isinstance(init, ThinPlateSpline) else init
+    matrix, translation = as_real("init", linear.matrix), as_real("init", linear.translation)
+    if matrix.shape != (d, d) or translation.shape != (d,):
+        raise ValueError(f"init must be one {d}-D transform; its matrix is {matrix.shape}")
+    if offsets.any():  # before rounding, which would move a start in map coordinates by decimetres
+        translation = translation - offsets[1] + (matrix * offsets[0]).sum(1)
+    start: Transform = Affine(matrix, translation)
+    if isinstance(init, ThinPlateSpline):
+        controls = as_real("init", init.controls) - offsets[0]
+        start = ThinPlateSpline(
+            Affine(matrix, translation), controls, init.coefficients, init.length
+        )
+    return jax.tree.map(lambda leaf: as_array(leaf, offsets.dtype), (start, last_row))
 
 
 def as_real(name: str, value: Any) -> Any:

@@ -186,6 +186,11 @@ class Frames:
     source_unit: Array
     target_unit: Array
 
+    def shifted(self, offsets: Array) -> "Frames":
+        """The frames of the clouds from which the (2, d) `offsets` were taken out."""
+        centres = self.source_centre + offsets[0], self.target_centre + offsets[1]
+        return Frames(*centres, self.source_unit, self.target_unit)
+
     def pose(self, transform: Affine) -> Array:
         """A transform in the user's coordinates as a pose."""
         matrix = transform.matrix.T * (self.source_unit / self.target_unit)
@@ -208,13 +213,7 @@ class Frames:
 
 
 def normalise(
-    source: Cloud,
-    target: Cloud,
-    offsets: Array,
-    kind: str,
-    prior: Array,
-    smoothing: Array,
-    controls: int,
+    source: Cloud, target: Cloud, kind: str, prior: Array, smoothing: Array, controls: int
 ) -> tuple[Cloud, Cloud, Model, Frames]:
     """Centre and scale both clouds, and state the model in those frames."""
     (source, source_centre), (target, target_centre) = centred(source), centred(target)
@@ -227,8 +226,7 @@ def normalise(
     model = Model(
         kind, prior / source_unit / source_unit, source_unit / target_unit, smoothing, spline
     )
-    centres = source_centre + offsets[0], target_centre + offsets[1]
-    return source, target, model, Frames(*centres, source_unit, target_unit)
+    return source, target, model, Frames(source_centre, target_centre, source_unit, target_unit)
 
 
 def _radius(cloud: Cloud) -> Array:

@@ -28,6 +28,7 @@ from jaxot.registration.path import (
 )
 from jaxot.registration.scene import Scene
 from jaxot.registration.surfaces import across, flatness, has_planes, nearest
+from jaxot.registration.tether import Tether
 from jaxot.registration.updates import Pull
 from jaxot.status import Status, pytree
 
@@ -88,15 +89,24 @@ class _Neighbours(Coupling):
     present: Array
     partners: Array  # (d, k, n)
     planes: Array | None  # (d, d, n), through each point's partners
+    tether: Tether | None = None
 
     @staticmethod
     def of(
-        model: Model, source: Cloud, target: Cloud, cols: Array, present: Array, flat: bool
+        model: Model,
+        source: Cloud,
+        target: Cloud,
+        cols: Array,
+        present: Array,
+        flat: bool,
+        tether: Tether | None,
     ) -> "_Neighbours":
         partners = jnp.stack([take(axis, cols) for axis in target.points.T])
         planes = flatness(partners, present) if flat else None
         features = model.features(source.points)
-        return _Neighbours(model, features, source.weights, target, cols, present, partners, planes)
+        return _Neighbours(
+            model, features, source.weights, target, cols, present, partners, planes, tether
+        )
 
     def _squares(self, pose: Array) -> tuple[Array, Array]:
         """Squared distances to the partners, and the parts of those that lie across the planes."""
@@ -122,7 +132,8 @@ class _Neighbours(Coupling):
         if self.planes is None:
             return pull
         eye = jnp.eye(len(self.planes), dtype=self.planes.dtype)[..., None]
-        return pull._replace(metric=self.planes + tuning.tangential * (eye - self.planes))
+        pull = pull._replace(metric=self.planes + tuning.tangential * (eye - self.planes))
+        return pull if self.tether is None else self.tether.added_to(pull, tuning.epsilon)
 
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
@@ -200,13 +211,12 @@ def match_partly(
     scene: Scene, pose: Array, spacing: Array | None, limits: Limits, k: int, diff: str
 ) -> Outcome:
     """Refine a pose that is right to about `spacing`, on the whole clouds."""
-    source, target, model, epsilon, pose, spacing, limits = lax.stop_gradient(
-        (scene.source, scene.target, scene.model, scene.epsilon, pose, spacing, limits)
-    )
+    fixed, pose, spacing, limits = lax.stop_gradient((scene, pose, spacing, limits))
+    source, target, model, epsilon = fixed.source, fixed.target, fixed.model, fixed.epsilon
     n, g = len(source.points), jnp.zeros_like(target.weights)
     flat = epsilon is None and has_planes(source.points) and model.kind != "tps"
     if spacing is None or model.kind == "tps":
-        bent = cool_clusters(source, target, model, pose, epsilon, limits, _BENDING_RHO)
+        bent = cool_clusters(fixed, pose, limits, _BENDING_RHO)
         walk = bent.resumed(n, g, bent.tuning)
     else:
         tuning = Tuning(
@@ -218,16 +228,21 @@ def match_partly(
             tuning=walk.tuning._replace(epsilon=jnp.maximum(epsilon, walk.tuning.epsilon))
         )
     k = min(k, len(target.points))
-    walk, cols, present, misfit, squared = one_by_one(
-        lambda: _refine(source, target, model, epsilon, walk, limits, k, flat)
+    tether = None
+    if flat and fixed.start is not None and spacing is not None:
+        tether = Tether.of(fixed.start, pose, spacing)
+    walk, cols, present, misfit, squared, tether = one_by_one(
+        lambda: _refine(source, target, model, epsilon, walk, limits, k, flat, tether)
     )
+    if tether is not None and scene.start is not None:
+        tether = tether._replace(pose=scene.start)  # its frames depend on the clouds
 
     radius = 3 * jnp.sqrt(jnp.maximum(_room(misfit) * misfit.nearest, _least_epsilon(misfit)))
     within = (squared <= squared.min(0)) & (squared <= radius**2)
     matches = jnp.where(within, cols, len(g)).min(0)
     if scene.epsilon is not None:
         walk = walk._replace(tuning=walk.tuning._replace(epsilon=scene.epsilon))
-    coupling = _Neighbours.of(scene.model, scene.source, scene.target, cols, present, flat)
+    coupling = _Neighbours.of(scene.model, scene.source, scene.target, cols, present, flat, tether)
     pose = with_derivative(coupling, walk, diff)
     return Outcome(pose, jnp.where(matches < len(g), matches, -1), radius, walk)
 
@@ -238,6 +253,7 @@ class _Round(NamedTuple):
     present: Array
     misfit: _Misfit
     squared: Array
+    tether: Tether | None
 
 
 def _refine(
@@ -249,6 +265,7 @@ def _refine(
     limits: Limits,
     k: int,
     flat: bool,
+    tether: Tether | None,
 ) -> _Round:
     """Search for neighbours and follow the path on them, until they are still the neighbours."""
 
@@ -257,7 +274,8 @@ def _refine(
         before = model.move(walk.pose, source.points)
         found = nearest(before, target, k)
         cols, present = found.cols.T, (found.scores < jnp.inf).T & source.live
-        coupling = _Neighbours.of(model, source, target, cols, present, flat)
+        held = tether and tether.eased(source, found.scores)
+        coupling = _Neighbours.of(model, source, target, cols, present, flat, held)
         judges = coupling.thinned()
 
         def retune(tuning: Tuning, pose: Array, _: Array, held: Array) -> tuple[Tuning, Array]:
@@ -280,12 +298,12 @@ def _refine(
         )
         walk = walk._replace(status=jnp.where(stale, Status.MAX_STEPS.value, walk.status))
         squared = jnp.where(present, coupling._squares(walk.pose)[0], jnp.inf)
-        return _Round(walk, cols, present, misfit, squared), jnp.array(False)
+        return _Round(walk, cols, present, misfit, squared, held), jnp.array(False)
 
     def unfinished(state: tuple[_Round, Array]) -> Array:
         walk, first = state[0].walk, state[1]
         return first | ((walk.status == Status.MAX_STEPS.value) & (walk.steps < limits.max_steps))
 
     empty = jnp.zeros((k, len(source.points)), jnp.int32)
-    start = _Round(walk, empty, empty > 0, _Misfit(*[walk.move] * 3), empty * walk.move)
+    start = _Round(walk, empty, empty > 0, _Misfit(*[walk.move] * 3), empty * walk.move, tether)
     return lax.while_loop(unfinished, advance, (start, jnp.array(True)))[0]

@@ -92,11 +92,9 @@ def _procrustes(
     target, target_faults = clean("target", y, weights if paired else weights.sum(0))
     faults = not_negative("weights", weights) | source_faults | target_faults
     faults |= not_negative("prior", prior) | not_negative("smoothing", smoothing)
-    source, target, model, frames = normalise(
-        source, target, offsets, kind, prior, smoothing, controls
-    )
+    source, target, model, frames = normalise(source, target, kind, prior, smoothing, controls)
     partners = target.points
     if not paired:
         partners = ratio(matmul(weights, partners), weights.sum(1, keepdims=True))
     pose = model.fit(model.features(source.points), source.weights, partners)
-    return poison(frames.transform(model, pose), any_fault(faults)), faults
+    return poison(frames.shifted(offsets).transform(model, pose), any_fault(faults)), faults

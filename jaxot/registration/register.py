@@ -1,19 +1,14 @@
 """Find the transform between two clouds whose correspondence is unknown."""
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxot.balancing.implicit import DIFF_MODES
 from jaxot.costs.inputs import as_count, as_scalar, as_vector, require_choice
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.registration.complete import match_completely
-from jaxot.registration.inputs import as_clouds, as_size
+from jaxot.registration.inputs import as_clouds, as_size, as_start
 from jaxot.registration.models import MODELS
 from jaxot.registration.partial import match_partly
 from jaxot.registration.path import Limits
@@ -21,7 +16,7 @@ from jaxot.registration.result import Registration, conclude
 from jaxot.registration.scene import Numbers, prepare
 from jaxot.registration.search import find_pose
 from jaxot.registration.surfaces import has_planes
-from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
+from jaxot.registration.transforms import ThinPlateSpline, Transform
 from jaxot.status import report
 
 _SEARCHES = ("auto", "local", "global")
@@ -55,8 +50,9 @@ def register(
     """Find the transform that lays `source` on `target`, and which points then match.
 
     The defaults suit scans in any pose and units, with noise, outliers and partial overlap.
-    Converged means stationary, not best of all poses. The transform is differentiable in the
-    clouds, their weights, `prior` and `smoothing`.
+    A repeated point counts once, and stray far points are left out of the fit. Converged means
+    stationary, not best of all poses. The transform is differentiable in the clouds, their weights,
+    `prior` and `smoothing`.
 
     Args:
         source: (n, d) points.
@@ -68,7 +64,8 @@ def register(
             in 2-D and 3-D. "auto" is global where that applies and there is no `init`.
         partial: whether points may stay unmatched. If not, all mass is matched: one to one for
             equal sizes and uniform weights.
-        init: an earlier result, a transform, or a homogeneous matrix.
+        init: an earlier result, a transform, or a homogeneous matrix. The fit ends at the optimum
+            near it, unless another is clearly better.
         prior: adds `prior * |matrix - I|^2` to the mean squared distance.
         optimizer: an optax optimiser to update the pose by gradient, in place of the closed form.
         support: how many partners a point may have at a time. By default it is chosen by size.
@@ -82,6 +79,7 @@ def register(
         control_points: the most control points that a spline may have.
         history: how many steps to record in the result's `history`.
 
+    >>> import jax.numpy as jnp
     >>> source = jnp.array([[0.0, 0.0], [4.0, 0.0], [0.0, 2.0], [1.0, 1.0], [3.0, 3.0]])
     >>> target = source[::-1] @ jnp.array([[0.0, 1.0], [-1.0, 0.0]]) + 5
     >>> result = register(source, target)
@@ -107,10 +105,14 @@ def register(
     history = None if history is None else as_size("history", history)
     controls = as_size("control_points", control_points)
     weights = as_vector("a", a, len(x), x.dtype), as_vector("b", b, len(y), x.dtype)
+    init = init.transform if isinstance(init, Registration) else init
+    init = init.affine if isinstance(init, ThinPlateSpline) and model != "tps" else init
+    start = (None, None) if init is None else as_start(init, offsets)
 
     # Each stage is compiled by itself, so that other options and sizes can reuse it.
-    start = _as_start(init, x, model)
-    scene, pose, goal, most = prepare((x, y, offsets), weights, start, numbers, model, controls)
+    scene, pose, goal, most = prepare(
+        (x, y, offsets), weights, start, numbers, partial, model, controls
+    )
     limits, shortlist = Limits(goal, most, optimizer, history), None
     everywhere = search == "global" or (search == "auto" and init is None and has_planes(x))
     if everywhere or (partial and model != "tps"):
@@ -123,27 +125,3 @@ def register(
         weighted = a is not None or b is not None
         outcome = match_completely(scene, pose, limits, weighted, support, diff)
     return report(conclude(scene, outcome, shortlist, strict=tol is not None))
-
-
-def _as_start(init: Any, like: Array, model: str) -> Transform | None:
-    if init is None:
-        return None
-    d = like.shape[1]
-    init = init.transform if isinstance(init, Registration) else init
-    if isinstance(init, ThinPlateSpline) and model != "tps":
-        init = init.affine
-    if not isinstance(init, Affine | ThinPlateSpline):
-        matrix = jnp.asarray(init)
-        if matrix.shape != (d + 1, d + 1):
-            raise ValueError(
-                f"init must be a result, a transform or a homogeneous matrix of shape "
-                f"{(d + 1, d + 1)}, not of shape {matrix.shape}"
-            )
-        init = Affine(matrix[:d, :d], matrix[:d, d])
-    linear = init.affine if isinstance(init, ThinPlateSpline) else init
-    if np.shape(linear.matrix) != (d, d) or np.shape(linear.translation) != (d,):
-        raise ValueError(
-            f"init must be one {d}-D transform; its matrix is {np.shape(linear.matrix)}"
-        )
-    start = init if isinstance(init, ThinPlateSpline) else Affine(init.matrix, init.translation)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, like.dtype), start)

@@ -13,6 +13,7 @@ from jaxot.registration.models import Model
 from jaxot.registration.path import Outcome
 from jaxot.registration.scene import Scene
 from jaxot.registration.search import Shortlist
+from jaxot.registration.tidy import match_strays
 from jaxot.registration.transforms import Affine, Transform
 from jaxot.status import Result, Status, any_fault, first_status, poison, pytree
 
@@ -33,7 +34,7 @@ class Registration(Result):
         epsilon: the last of the path.
         runners_up: a batch of the next best distinct poses of the search, unrefined. Each can be
             an `init`.
-        runner_up_scores: their fit as a share of the best one's; 0 marks an unused slot.
+        runner_up_scores: their fit as a share of the chosen one's; 0 marks an unused slot.
         history: if asked for, each step's `error` (the pose's move over the radius) and `epsilon`.
     """
 
@@ -68,7 +69,9 @@ def conclude(
     walk, unit, wrong = outcome.walk, frames.target_unit, any_fault(scene.faults)
     matches = jnp.where(source.live & ~wrong, outcome.matches, -1)
     mass = jnp.where(matches >= 0, source.weights, 0)
-    overlap, mass = jnp.maximum(1 - jnp.sum(source.weights - mass), 0), ratio(mass, mass.sum())
+    mass = ratio(mass, mass.sum())
+    partners = jnp.where(wrong, -1, _partners(*lax.stop_gradient((scene, outcome))))
+    overlap = jnp.maximum(1 - scene.rows.source.mean((partners < 0).astype(unit.dtype)), 0)
     misfit = model.move(outcome.pose, source.points) - target.points[matches]
     if shortlist is None:
         poses, rivals = walk.pose[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
@@ -96,10 +99,19 @@ def conclude(
         ),
         steps=walk.steps,
         _faults=scene.faults,
-        matches=matches,
+        matches=partners,
         ambiguous=jnp.any(rivals > _RIVAL) | _is_degenerate(model, *matched),
         **poison(values, wrong),
     )
+
+
+def _partners(scene: Scene, outcome: Outcome) -> Array:
+    """The match of every row of the source. A stray may have one, and a repeat has its first's."""
+    rows, fitted = scene.rows, scene.source.live
+    moved = scene.model.move(outcome.pose, rows.source.points)
+    radius = jnp.minimum(outcome.match_radius, 1)
+    far = match_strays(moved, rows.source.live & ~fitted, rows.target, radius)
+    return jnp.where(fitted, outcome.matches, far)[rows.first]
 
 
 def _is_degenerate(model: Model, source: Cloud, target: Cloud) -> Array:

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud
+from jaxot.registration.geometry import Cloud, ratio
 from jaxot.registration.inputs import clean, not_negative, positive
 from jaxot.registration.models import Frames, Model, normalise
+from jaxot.registration.tidy import tidy
 from jaxot.registration.transforms import ThinPlateSpline, Transform
 from jaxot.status import Fault, Faults, any_fault
+
+_LAST_ROW_SLACK = 1e-5
+"""What a homogeneous matrix's last row may be off by: a hundred roundings in float32."""
 
 
 class Numbers(NamedTuple):
@@ -25,8 +29,19 @@ class Numbers(NamedTuple):
     max_steps: Array
 
 
+class Rows(NamedTuple):
+    """The clouds with their strays, and for each source point the copy that stands for it."""
+
+    source: Cloud
+    target: Cloud
+    first: Array
+
+
 class Scene(NamedTuple):
-    """A registration problem. `paired` says that the clouds can be matched one to one."""
+    """A registration problem, in which repeats and strays have become padding.
+
+    `paired` says that the clouds can be matched one to one. `start` is the user's pose, if any.
+    """
 
     source: Cloud
     target: Cloud
@@ -35,47 +50,89 @@ class Scene(NamedTuple):
     epsilon: Array | None
     paired: Array
     faults: Faults
+    rows: Rows
+    start: Array | None = None
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "controls"))
 def prepare(
     clouds: tuple[Array, Array, Array],
     weights: tuple[Array | None, Array | None],
-    init: Transform | None,
+    start: tuple[Transform | None, Array | None],
     numbers: Numbers,
+    partial: Array | bool,
     kind: str,
     controls: int,
 ) -> tuple[Scene, Array, Array, Array]:
     """The scene, the starting pose, the tolerance and the step limit."""
-    x, y, offsets = clouds
+    (x, y, offsets), (init, last_row) = clouds, start
     source, faults = clean("source", x, weights[0])
     target, target_faults = clean("target", y, weights[1])
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(init)], bool).all()
+    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(start)], bool).all()
     faults |= target_faults | {"init holds NaN or infinity": Fault(~finite)}
     faults |= not_negative("prior", numbers.prior) | not_negative("smoothing", numbers.smoothing)
     faults |= positive("epsilon", numbers.epsilon) | positive("tol", numbers.tol)
 
+    source, target, rows, paired = _set_aside(source, target, partial)
     source, target, model, frames = normalise(
-        source, target, offsets, kind, numbers.prior, numbers.smoothing, controls
+        source, target, kind, numbers.prior, numbers.smoothing, controls
     )
     unit = frames.target_unit
+    faults |= _homogeneous(last_row, unit)
     epsilon = None if numbers.epsilon is None else numbers.epsilon / unit / unit
-    even = [
-        jnp.all(~c.live | (c.weights >= (1 - 1e-6) * c.weights.max())) for c in (source, target)
-    ]
-    paired = even[0] & even[1] & (source.live.sum() == target.live.sum())
-    scene = Scene(source, target, model, frames, epsilon, paired, faults)
+    pose = _start(source, model, frames, init)
+    rows, given = _in_frames(rows, lax.stop_gradient(frames)), None if init is None else pose
+    frames = frames.shifted(offsets)
+    scene = Scene(source, target, model, frames, epsilon, paired, faults, rows, given)
 
     tol = numbers.tol
     if tol is None:
         tol = jnp.asarray(1e-8 if x.dtype == jnp.float64 else 1e-5, x.dtype)
     max_steps = jnp.where(any_fault(faults), 0, jnp.asarray(numbers.max_steps, jnp.int32))
-    return scene, _start(*lax.stop_gradient((scene, init))), lax.stop_gradient(tol), max_steps
+    return scene, *lax.stop_gradient((pose, tol)), max_steps
 
 
-def _start(scene: Scene, init: Transform | None) -> Array:
+def _set_aside(
+    source: Cloud, target: Cloud, partial: Array | bool
+) -> tuple[Cloud, Cloud, Rows, Array]:
+    """The clouds to fit, their rows, and whether they can be matched one to one."""
+    even = [
+        jnp.all(~c.live | (c.weights >= (1 - 1e-6) * c.weights.max())) for c in (source, target)
+    ]
+    paired = even[0] & even[1] & (source.live.sum() == target.live.sum())
+    # Where every point is promised a partner of its own, so is every copy.
+    keep_repeats = paired & jnp.logical_not(partial)
+    fitted, counted, firsts = [], [], []
+    for cloud, found in zip((source, target), tidy(source, target), strict=True):
+        weights = jnp.where(keep_repeats, cloud.weights, found.weights)
+        near = jnp.where(found.stray, 0, weights)
+        fitted.append(Cloud(jnp.where(near[:, None] > 0, cloud.points, 0), ratio(near, near.sum())))
+        counted.append(Cloud(lax.stop_gradient(cloud.points), ratio(weights, weights.sum())))
+        firsts.append(jnp.where(keep_repeats, jnp.arange(len(near), dtype=jnp.int32), found.first))
+    paired &= fitted[0].live.sum() == fitted[1].live.sum()
+    return fitted[0], fitted[1], Rows(counted[0], counted[1], firsts[0]), paired
+
+
+def _in_frames(rows: Rows, frames: Frames) -> Rows:
+    source = (rows.source.points - frames.source_centre) / frames.source_unit
+    target = (rows.target.points - frames.target_centre) / frames.target_unit
+    return Rows(Cloud(source, rows.source.weights), Cloud(target, rows.target.weights), rows.first)
+
+
+def _homogeneous(last_row: Array | None, radius: Array) -> Faults:
+    """The check of a matrix's last row. A transposed one has a length there, maybe a tiny one."""
+    if last_row is None:
+        return {}
+    wrong = jnp.abs(last_row[:-1]).max() > _LAST_ROW_SLACK * jnp.minimum(radius, 1)
+    wrong |= jnp.abs(last_row[-1] - 1) > _LAST_ROW_SLACK
+    message = (
+        "init is no homogeneous matrix: its last row must be zeros and then 1; is it transposed?"
+    )
+    return {message: Fault(wrong)}
+
+
+def _start(source: Cloud, model: Model, frames: Frames, init: Transform | None) -> Array:
     """The model's pose that is nearest to `init`, or else the one that aligns the centroids."""
-    source, model, frames = scene.source, scene.model, scene.frames
     d, dtype = source.points.shape[1], source.points.dtype
     if init is None:
         return model.extend(jnp.eye(d + 1, d, dtype=dtype))

@@ -34,6 +34,12 @@ _PLANE_WEIGHT = 16
 _DISTINCT = 0.3  # radians
 _EQUAL = 0.999
 _COPY = 0.7
+_CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 0.1
+"""A pose is clearly better if it scores more than this factor times the other, plus this margin.
+
+From good starts on laser and depth scans, wrong rivals came to 1.6 times, and 0.11 more where the
+overlap was thin. From poor starts, the right pose mostly scored over twice as much.
+"""
 
 
 class Shortlist(NamedTuple):
@@ -48,8 +54,12 @@ class Shortlist(NamedTuple):
 
 
 def find_pose(scene: Scene, start: Array, everywhere: bool) -> tuple[Array, Shortlist]:
-    """The best pose near `start` or, if `everywhere`, of all; and the list that it heads."""
-    return _settle(scene, _search(*_sampled(scene, start), everywhere), everywhere)
+    """The best pose near `start` or, if `everywhere`, of all; and the list that it heads.
+
+    A start that the user gave is left only for a pose that is clearly better.
+    """
+    found = _search(*_sampled(scene, start), everywhere, scene.start is not None)
+    return _settle(scene, found, everywhere)
 
 
 @jax.jit
@@ -61,12 +71,14 @@ def _sampled(scene: Scene, start: Array) -> tuple[Cloud, Model, Array]:
     return samples(scene.source, scene.target), model, start
 
 
-@functools.partial(jax.jit, static_argnames="everywhere")
-def _search(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
-    return one_by_one(lambda: _shortlist(both, model, start, everywhere))
+@functools.partial(jax.jit, static_argnames=("everywhere", "trusted"))
+def _search(both: Cloud, model: Model, start: Array, everywhere: bool, trusted: bool) -> Shortlist:
+    return one_by_one(lambda: _shortlist(both, model, start, everywhere, trusted))
 
 
-def _shortlist(both: Cloud, model: Model, start: Array, everywhere: bool) -> Shortlist:
+def _shortlist(
+    both: Cloud, model: Model, start: Array, everywhere: bool, trusted: bool
+) -> Shortlist:
     described, spacing = surfaces(both)
     ours, theirs = (jax.tree.map(lambda leaf, i=i: leaf[i], described) for i in (0, 1))
     seeds = start[None]
@@ -83,7 +95,9 @@ def _shortlist(both: Cloud, model: Model, start: Array, everywhere: bool) -> Sho
         return pose, _fit(ours.keys, theirs, pose, spacing)
 
     if not everywhere:
-        poses, scores = _ranked(*jax.vmap(lambda pose: polished(pose, 1.5, 8))(poses), 2)
+        poses, scores = jax.vmap(lambda pose: polished(pose, 1.5, 8))(poses)
+        if not trusted:
+            poses, scores = _ranked(poses, scores, 2)
     else:
         poses = jnp.concatenate(
             [poses, shape_poses(described, spacing, Model("rigid", *jnp.zeros(3, jnp.float32)))]
@@ -112,6 +126,15 @@ def _shortlist(both: Cloud, model: Model, start: Array, everywhere: bool) -> Sho
             jnp.float32([_DISTINCT / 3, _DISTINCT]),
         )
         poses, scores = lax.scan(heat, (poses, jnp.ones_like(poses[:, 0, 0])), rules)[0]
+        if trusted:
+            poses = jnp.concatenate([polished(start, 1.5, 8)[0][None], poses[: _SHORTLIST - 1]])
+    if trusted:
+        poses = jnp.concatenate([start[None], poses])
+        covers = lax.map(lambda pose: _cover(ours, theirs, pose, spacing), poses)
+        # Polishing on so few points can spoil a good start.
+        own = jnp.where(covers[1] > covers[0], poses[1], start)
+        poses, covers = poses[1:].at[0].set(own), covers[1:].at[0].max(covers[0])
+        poses, scores = _ranked(poses, covers, len(poses), favoured=True)
     if ours.sample.points.shape != ours.keys.points.shape:
         poses = poses.at[0].set(_polish(model, ours.sample, theirs, poses[0], spacing, 0.8, 5))
     return Shortlist(poses[:_SHORTLIST], scores[:_SHORTLIST], spacing)
@@ -161,20 +184,50 @@ def _fit(source: Cloud, target: Surface, pose: Array, spacing: Array) -> Array:
     return target.keys.mean(jnp.exp(-misfit) + jnp.exp(-squared / (0.1 * spacing) ** 2))
 
 
+def _cover(ours: Surface, theirs: Surface, pose: Array, spacing: Array) -> Array:
+    """The share of one cloud that lies on the other, whichever is larger.
+
+    `_fit` favours poses that lay the dense parts of two scans on each other, as a standstill does.
+    Here a point may lie as far along the surface as the sampling there explains.
+    """
+
+    def share(source: Surface, target: Surface, pose: Array) -> Array:
+        index, squared, normal = _offsets(source.keys, target, pose)
+        along = squared / jnp.maximum(source.gaps[index], 2 * spacing**2)
+        return target.keys.mean(jnp.exp(-along - _PLANE_WEIGHT * normal / (2 * spacing**2)))
+
+    inverse = jnp.linalg.inv(pose[:-1])
+    back = jnp.concatenate([inverse, -matmul(pose[-1:], inverse)])
+    return jnp.nan_to_num(jnp.maximum(share(ours, theirs, pose), share(theirs, ours, back)))
+
+
+def are_apart(one: Array, other: Array, distinct: Array | float = _DISTINCT) -> Array:
+    """Whether two linear poses differ by more than a turn of `distinct` radians."""
+    return jnp.sum((one - other) ** 2, (-2, -1)) > 2 * distinct**2
+
+
 def _ranked(
-    poses: Array, scores: Array, count: int, distinct: Array | float = _DISTINCT
+    poses: Array,
+    scores: Array,
+    count: int,
+    distinct: Array | float = _DISTINCT,
+    favoured: bool = False,
 ) -> tuple[Array, Array]:
-    """The `count` best poses that are distinct. Among equal fits the smallest turn leads."""
+    """The `count` best poses that are distinct. Among equal fits the smallest turn leads.
+
+    A first pose that is `favoured` leads unless another is clearly better.
+    """
     matrices = poses[:, :-1]
     cosines = jnp.trace(matrices, axis1=1, axis2=2) / jnp.linalg.norm(matrices, axis=(1, 2))
-    flat = poses.reshape(len(poses), -1)
-    apart = jnp.sum((flat[:, None] - flat) ** 2, -1) > 2 * distinct**2
+    apart = are_apart(poses[:, None], poses, distinct)
+    leads = favoured and scores.max() <= _CLEAR_FACTOR * scores[0] + _CLEAR_MARGIN
 
-    def pick(scores: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def pick(scores: Array, forced: Array) -> tuple[Array, tuple[Array, Array]]:
         index = first_max(jnp.where(scores >= _EQUAL * scores.max(), jnp.nan_to_num(cosines), -9))
+        index = jnp.where(forced, 0, index)
         return jnp.where(apart[index], scores, 0), (index, scores[index])
 
-    order, scores = lax.scan(pick, jnp.nan_to_num(scores), length=count)[1]
+    order, scores = lax.scan(pick, jnp.nan_to_num(scores), (jnp.arange(count) == 0) & leads)[1]
     return poses[order], scores
 
 
@@ -211,5 +264,5 @@ def prefer_copies(
 
     shares = lax.cond(possible, coinciding, lambda: jnp.zeros_like(candidates[:, 0, 0]))
     is_copy = shares.max() > _COPY
-    ranked, sharp = _ranked(candidates, shares**4, len(poses))
+    ranked, sharp = _ranked(candidates, shares**4, len(poses), favoured=scene.start is not None)
     return jnp.where(is_copy, ranked, poses), jnp.where(is_copy, sharp, scores), is_copy

@@ -9,7 +9,16 @@ from jax import Array, lax
 from jaxot.costs.forms import take
 from jaxot.costs.neighbours import neighbours
 from jaxot.costs.selection import Best
-from jaxot.registration.geometry import Cloud, add_rows, farthest_points, median, ratio, thin
+from jaxot.registration.geometry import (
+    Cloud,
+    add_rows,
+    farthest_points,
+    median,
+    ratio,
+    stacked,
+    thin,
+)
+from jaxot.registration.tidy import first_copies
 
 COINCIDENT = 1e-12
 """The squared distance that rounding may put between a point and itself."""
@@ -21,14 +30,20 @@ _FEWEST = 32
 _PROBES = 128
 _PLANE_NEIGHBOURS = 12
 _WIDEST_SPACING = 0.15
+_FINEST = 1e-3
+"""The cell, in radii, in which the search sees one point: a tenth of a full sample's spacing."""
 
 
 class Surface(NamedTuple):
-    """A sample of a cloud, keypoints spread evenly over it, and the `flatness` at each of those."""
+    """A sample of a cloud, and keypoints spread evenly over it.
+
+    Each keypoint has its `flatness`, and the squared distance to its second neighbour.
+    """
 
     sample: Cloud
     keys: Cloud
     planes: Array | None
+    gaps: Array
 
     def thinned(self, size: int) -> "Surface":
         """This surface with at most `size` of its keypoints."""
@@ -36,7 +51,7 @@ class Surface(NamedTuple):
             return self
         index, keep = thin(self.keys.live, size)
         planes = None if self.planes is None else self.planes[..., index]
-        return Surface(self.sample, self.keys.take(index, keep), planes)
+        return Surface(self.sample, self.keys.take(index, keep), planes, self.gaps[index])
 
 
 def nearest(points: Array, cloud: Cloud, k: int) -> Best:
@@ -52,6 +67,17 @@ def spacing_squared(cloud: Cloud) -> Array:
     apart = probes.weights * (gaps < jnp.inf)
     mean = ratio(jnp.sum(apart * jnp.where(apart > 0, gaps, 0)), apart.sum())
     return jnp.where(mean > 0, jnp.clip(mean, 1e-8, _WIDEST_SPACING**2), 1e-3)
+
+
+def misfit_squared(moved: Cloud, target: Cloud) -> Array:
+    """The median squared distance to the target's surface or, if it has none, its nearest point."""
+    probes = moved.thinned(_PROBES)
+    found = nearest(probes.points, target, _PLANE_NEIGHBOURS)
+    if not has_planes(probes.points):
+        return median(found.scores[:, 0], probes.live)
+    around = take(target.points, found.cols).T
+    planes = flatness(around, (found.scores < jnp.inf).T)
+    return median(across(planes, around[:, 0] - probes.points.T), probes.live)
 
 
 def has_planes(points: Array) -> bool:
@@ -102,25 +128,33 @@ def _trace(matrices: Array) -> Array:
 
 
 def samples(source: Cloud, target: Cloud) -> Cloud:
-    """Even samples of both clouds, stacked, in float32.
+    """Even samples of both clouds, stacked, in float32, and without near repeats.
 
     They come in few sizes, so that one compiled search serves many clouds.
     """
     size = 1 << (max(len(source.points), len(target.points), _FEWEST) - 1).bit_length()
     size = size if size <= _ALL_KEYPOINTS else _SAMPLE
-    sides = [cloud.take(*thin(cloud.live, size)) for cloud in (source, target)]
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves).astype(jnp.float32), *sides)
+
+    def sample(cloud: Cloud) -> Cloud:
+        first = first_copies(jnp.round(cloud.points / _FINEST), cloud.live)
+        return cloud.take(
+            *thin(cloud.live & (first == jnp.arange(len(first), dtype="int32")), size)
+        )
+
+    both = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), stacked(source, target))
+    return lax.map(sample, both)
 
 
 def surfaces(both: Cloud) -> tuple[Surface, Array]:
     """The stacked surfaces of `samples`, and the spacing of their keypoints."""
-    keys, spacing, size = both, None, both.points.shape[1]
-    if size > _ALL_KEYPOINTS:
+    # Padding and repeats must not pass a small cloud off as one that has points to spare.
+    keys, gap, spare = both, jnp.float32(0), both.live.sum(1).max() > _ALL_KEYPOINTS
+    if both.points.shape[1] > _ALL_KEYPOINTS:
         index, gaps = jax.vmap(lambda cloud: farthest_points(cloud, _KEYPOINTS))(both)
         # Shapes are comparable only at one density, so the denser side stops early.
         gap = jnp.where(gaps > 0, gaps, jnp.inf).min(1).max()
         even = both._replace(weights=both.live.astype(jnp.float32))
-        keys, spacing = jax.vmap(Cloud.take)(even, index, gaps >= 0.7 * gap), 0.82 * jnp.sqrt(gap)
+        keys = jax.vmap(Cloud.take)(even, index, gaps > jnp.where(spare, 0.7 * gap, 0))
 
     def describe(clouds: tuple[Cloud, Cloud]) -> tuple[Surface, Array]:
         sample, keys = clouds
@@ -128,9 +162,10 @@ def surfaces(both: Cloud) -> tuple[Surface, Array]:
         planes = None
         if has_planes(keys.points):
             planes = flatness(take(sample.points, found.cols).T, (found.scores < jnp.inf).T)
-        reach = jnp.where(found.scores < jnp.inf, found.scores, 0)[:, :9].max(1)
-        return Surface(sample, keys, planes), median(reach, keys.live & (reach > COINCIDENT))
+        squared = jnp.where(found.scores < jnp.inf, found.scores, 0)
+        surface, reach = Surface(sample, keys, planes, squared[:, 2]), squared[:, :9].max(1)
+        return surface, median(reach, keys.live & (reach > COINCIDENT))
 
     described, reaches = lax.map(describe, (both, keys))
-    spacing = 0.46 * jnp.sqrt(reaches.max()) if spacing is None else spacing
+    spacing = jnp.where(spare, 0.82 * jnp.sqrt(gap), 0.46 * jnp.sqrt(reaches.max()))
     return described, jnp.clip(spacing, 1e-4, _WIDEST_SPACING)

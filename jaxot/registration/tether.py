@@ -1,0 +1,56 @@
+"""A spring to the user's start, for clouds that overlap too little to hold the pose themselves.
+
+Their few matches let them creep into each other, which adds matches and so looks like progress.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.registration.geometry import Cloud, matmul, with_ones
+from jaxot.registration.search import are_apart
+from jaxot.registration.updates import Pull
+
+_STIFFNESS = 30.0
+"""In epsilons, so that a copy stays exact. From the true pose, depth scans that share a tenth crept
+by up to 68 degrees without it, 4.9 with 10, and 3.2 with 30."""
+
+_THIN, _AMPLE = 0.25, 0.5
+"""The shares of the source touching the target between which the spring fades to nothing. Those
+depth scans touch by about the first; scans that touch by the second did not creep."""
+
+_AMONG = 0.4
+"""A point lies among its neighbours if the nearest's squared distance is under this share of the
+farthest's. On a surface that share is about 1/8, and far from it 1."""
+
+
+class Tether(NamedTuple):
+    """A linear pose, how stiffly the fit is drawn to it, and the distance at which points touch."""
+
+    pose: Array
+    stiffness: Array
+    spacing: Array
+
+    @staticmethod
+    def of(start: Array, found: Array, spacing: Array) -> "Tether":
+        """The spring to `start`, which is cut if the search has `found` a better pose elsewhere."""
+        return Tether(start, _STIFFNESS * (~are_apart(start, found)).astype(start.dtype), spacing)
+
+    def eased(self, source: Cloud, squared: Array) -> "Tether":
+        """As slack as the overlap allows, by the (n, k) squared distances to the target."""
+        touches = squared[:, 0] < jnp.maximum(self.spacing**2, _AMONG * squared[:, -1])
+        lack = (_AMPLE - source.mean(touches.astype(squared.dtype))) / (_AMPLE - _THIN)
+        return self._replace(stiffness=self.stiffness * jnp.clip(lack, 0, 1))
+
+    def added_to(self, pull: Pull, epsilon: Array) -> Pull:
+        """The pull with the ends of the unit axes, each drawn to where the start puts it."""
+        assert pull.metric is not None
+        eye = jnp.eye(self.pose.shape[1], dtype=self.pose.dtype)
+        ends = with_ones(jnp.concatenate([eye, -eye]))
+        return Pull(
+            jnp.concatenate([pull.features, ends]),
+            jnp.concatenate([pull.mass, jnp.full(len(ends), self.stiffness * epsilon / len(ends))]),
+            jnp.concatenate([pull.targets, matmul(ends, self.pose)]),
+            jnp.concatenate([pull.metric, jnp.repeat(eye[..., None], len(ends), -1)], -1),
+        )

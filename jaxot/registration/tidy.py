@@ -1,0 +1,101 @@
+"""Repeated and stray points, which are set aside so that they change nothing."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.costs.forms import take
+from jaxot.costs.pairs import first_listing, scramble
+from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio, stacked
+
+_PEEL = 2.0
+"""In mean distances. Far points lie beyond this as long as they are under a quarter of a cloud."""
+
+_LEAST_CORE = 2 / 3
+"""The share of the points at which peeling stops: a scan that thins out has no last layer."""
+
+_SHELLS = (4, 8, 16, 32, 64)
+"""Where shells begin that end twice as far out, in the core's mean distances from its centre.
+
+Strays lie beyond an empty shell, whereas the walls of a corridor recede without a gap. The search
+copes with points inside the first shell. Beyond the last, keypoints could not resolve the core.
+"""
+
+_FEW = 16
+"""More points than this beyond a gap are a second object, unless they are beyond all shells."""
+
+
+class Tidied(NamedTuple):
+    """For each point its first copy, its weight if it is one (else 0), and whether it is stray."""
+
+    first: Array
+    weights: Array
+    stray: Array
+
+
+def tidy(source: Cloud, target: Cloud) -> tuple[Tidied, Tidied]:
+    """Find both clouds' repeats and strays. Copies count once, with their largest weight."""
+
+    def one(cloud: Cloud) -> Tidied:
+        points = lax.stop_gradient(cloud.points)
+        first = first_copies(points, cloud.live)
+        weights = jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
+        return Tidied(first, weights, take(_strays(points, weights > 0), first))
+
+    both = lax.map(one, stacked(source, target))
+    return (
+        Tidied(*(part[0, : len(source.points)] for part in both)),
+        Tidied(*(part[1, : len(target.points)] for part in both)),
+    )
+
+
+def first_copies(points: Array, live: Array) -> Array:
+    """For each live point the index of the first that equals it; for padding its own."""
+    unsigned_zeros = jnp.where(points == 0, 0, points)
+    words = lax.bitcast_convert_type(unsigned_zeros, jnp.uint32).reshape(len(points), -1)
+    places = jnp.arange(words.shape[1], dtype=jnp.int32)
+    seeds = jnp.arange(2, dtype=jnp.uint32)[:, None, None]
+    # Two halves of a 64-bit hash stand for the point.
+    low, high = scramble(words, places, seeds).sum(-1, dtype=jnp.uint32)
+    return first_listing(low, high, live)
+
+
+def _strays(points: Array, live: Array) -> Array:
+    """The points far outside the core, which is what is left when outer layers are peeled off."""
+    count, largest = live.sum(dtype=points.dtype), jnp.finfo(points.dtype).max / 64
+    points = jnp.clip(points, -largest, largest)  # so that differences and reciprocals exist
+
+    def peel(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        core = state[0]
+        share = ratio(core.astype(points.dtype), core.sum(dtype=points.dtype))
+        offsets = points - matmul(share, points)
+        offsets = ratio(offsets, jnp.where(core[:, None], jnp.abs(offsets), 0).max())
+        distances = jnp.sqrt(dot(offsets, offsets))
+        distances = ratio(distances, matmul(share, jnp.where(core, distances, 0)))
+        inner = core & (distances <= _PEEL)
+        left = inner.sum(dtype=points.dtype)
+        return inner, distances, jnp.any(inner != core) & (left >= _LEAST_CORE * count)
+
+    distances = lax.while_loop(lambda s: s[2], peel, (live, points[:, 0], jnp.array(True)))[1]
+    edges = jnp.array([*_SHELLS, 2 * _SHELLS[-1]], points.dtype)
+    beyond = jnp.sum(live & (distances > edges[:, None]), 1, dtype=jnp.int32)
+    gap = (beyond[:-1] == beyond[1:]) & (beyond[1:] <= _FEW)
+    return live & (distances > jnp.where(gap, edges[:-1], edges[-1]).min())
+
+
+def match_strays(moved: Array, stray: Array, target: Cloud, radius: Array) -> Array:
+    """For each `stray` point the nearest live target point within `radius`; else -1."""
+
+    def match(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        waiting, matches = state
+        row = first_max(waiting)
+        offsets = target.points - moved[row]
+        squared = dot(offsets, offsets)
+        within = target.live & (squared <= radius**2)
+        partner = jnp.where(within.any(), first_max(jnp.where(within, -squared, -jnp.inf)), -1)
+        return waiting.at[row].set(False), matches.at[row].set(partner)
+
+    return lax.while_loop(lambda s: s[0].any(), match, (stray, jnp.full(len(stray), -1, "int32")))[
+        1
+    ]
