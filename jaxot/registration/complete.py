@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxot.balancing.driver import select
@@ -65,15 +64,7 @@ def match_completely(
             leg = lax.cond(is_copy, lambda: leg, lambda: on_points(is_copy))
         elif not is_copy:
             leg = on_points(False)
-    if not may_pair:
-        return leg.outcome
-    # Strays leave padding behind, and masks slow the assignment down.
-    padded = (
-        weighted
-        or is_traced(scene.paired)
-        or not np.all([scene.source.weights, scene.target.weights])
-    )
-    return _one_to_one(scene, leg, limits, padded)
+    return _one_to_one(scene, leg, limits, weighted) if may_pair else leg.outcome
 
 
 @jax.jit
@@ -136,8 +127,8 @@ def _on_points(
     return _Leg(Outcome(pose, matches, epsilon + jnp.inf, walk._replace(support=None)), g)
 
 
-@functools.partial(jax.jit, static_argnames="padded")
-def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, padded: bool) -> Outcome:
+@functools.partial(jax.jit, static_argnames="weighted")
+def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outcome:
     """Match exactly. Unless epsilon was given, take the path on to 0: refit until nothing moves."""
     source, target, paired = scene.source, scene.target, scene.paired
     walk, limits, g = lax.stop_gradient((leg.outcome.walk, limits, leg.g))
@@ -146,13 +137,17 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, padded: bool) -> Outcom
     )
     pulled = Pull(stiffened.features(source.points), source.weights, target.points)
     model, pull = lax.stop_gradient((stiffened, pulled))
-    masks = (source.live, target.live) if padded else (None, None)
+    masks = (source.live, target.live) if weighted else (None, None)
     State = tuple[Walk, Array, Array, Array]
 
     def advance(state: State) -> State:
         walk, g, *_ = state
         moved = matmul(pull.features, walk.pose)
-        found = assign_checked(Points(moved, pull.targets), *masks, init=g)
+        # Masks are slow. What strays left of padding pairs with itself, at one place outside.
+        outside = 2 * jnp.maximum(jnp.abs(moved).max(), jnp.abs(pull.targets).max())
+        ours = jnp.where(source.live[:, None], moved, outside)
+        theirs = jnp.where(target.live[:, None], pull.targets, outside)
+        found = assign_checked(Points(ours, theirs), *masks, init=g)
         if scene.epsilon is None:
             fitted, best = limits.update(
                 model, pull._replace(targets=pull.targets[found.cols]), walk.pose
@@ -178,4 +173,4 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, padded: bool) -> Outcom
         exact = stiffened.fit(pulled.features, pulled.mass, pulled.targets[matches])
         pose = walk.pose + (exact - lax.stop_gradient(exact))
     outcome = Outcome(pose, matches, leg.outcome.match_radius, walk)
-    return select(paired, outcome, leg.outcome) if padded else outcome
+    return select(paired, outcome, leg.outcome)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, ratio
+from jaxot.registration.geometry import Cloud, ratio, stacked
 from jaxot.registration.inputs import clean, not_negative, positive
 from jaxot.registration.models import Frames, Model, normalise
 from jaxot.registration.tidy import tidy
@@ -96,21 +96,25 @@ def _set_aside(
     source: Cloud, target: Cloud, partial: Array | bool
 ) -> tuple[Cloud, Cloud, Rows, Array]:
     """The clouds to fit, their rows, and whether they can be matched one to one."""
-    even = [
-        jnp.all(~c.live | (c.weights >= (1 - 1e-6) * c.weights.max())) for c in (source, target)
-    ]
-    paired = even[0] & even[1] & (source.live.sum() == target.live.sum())
+    both, n, m = stacked(source, target), len(source.points), len(target.points)
+
+    def apart(points: Array, weights: Array) -> tuple[Cloud, Cloud]:
+        weights = ratio(weights, weights.sum(1, keepdims=True))
+        return Cloud(points[0, :n], weights[0, :n]), Cloud(points[1, :m], weights[1, :m])
+
+    def equally_many(live: Array) -> Array:
+        return jnp.sum(jnp.int32(live[0]) - live[1], dtype=jnp.int32) == 0
+
+    even = jnp.all(~both.live | (both.weights >= (1 - 1e-6) * both.weights.max(1, keepdims=True)))
+    paired, found = even & equally_many(both.live), lax.map(tidy, both)
     # Where every point is promised a partner of its own, so is every copy.
     keep_repeats = paired & jnp.logical_not(partial)
-    fitted, counted, firsts = [], [], []
-    for cloud, found in zip((source, target), tidy(source, target), strict=True):
-        weights = jnp.where(keep_repeats, cloud.weights, found.weights)
-        near = jnp.where(found.stray, 0, weights)
-        fitted.append(Cloud(jnp.where(near[:, None] > 0, cloud.points, 0), ratio(near, near.sum())))
-        counted.append(Cloud(lax.stop_gradient(cloud.points), ratio(weights, weights.sum())))
-        firsts.append(jnp.where(keep_repeats, jnp.arange(len(near), dtype=jnp.int32), found.first))
-    paired &= fitted[0].live.sum() == fitted[1].live.sum()
-    return fitted[0], fitted[1], Rows(counted[0], counted[1], firsts[0]), paired
+    first = jnp.where(keep_repeats, jnp.arange(n, dtype=jnp.int32), found.first[0, :n])
+    weights = jnp.where(keep_repeats, both.weights, found.weights)
+    near = jnp.where(found.stray, 0, weights)
+    fitted = apart(jnp.where(near[..., None] > 0, both.points, 0), near)
+    rows = Rows(*apart(lax.stop_gradient(both.points), weights), first)
+    return *fitted, rows, paired & equally_many(near > 0)
 
 
 def _in_frames(rows: Rows, frames: Frames) -> Rows:

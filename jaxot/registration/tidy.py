@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxot.costs.forms import take
 from jaxot.costs.pairs import first_listing, scramble
-from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio, stacked
+from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio
 
 _PEEL = 2.0
 """In mean distances. Far points lie beyond this as long as they are under a quarter of a cloud."""
@@ -34,20 +34,12 @@ class Tidied(NamedTuple):
     stray: Array
 
 
-def tidy(source: Cloud, target: Cloud) -> tuple[Tidied, Tidied]:
-    """Find both clouds' repeats and strays. Copies count once, with their largest weight."""
-
-    def one(cloud: Cloud) -> Tidied:
-        points = lax.stop_gradient(cloud.points)
-        first = first_copies(points, cloud.live)
-        weights = jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
-        return Tidied(first, weights, take(_strays(points, weights > 0), first))
-
-    both = lax.map(one, stacked(source, target))
-    return (
-        Tidied(*(part[0, : len(source.points)] for part in both)),
-        Tidied(*(part[1, : len(target.points)] for part in both)),
-    )
+def tidy(cloud: Cloud) -> Tidied:
+    """Find a cloud's repeats and strays. Copies count once, with their largest weight."""
+    points = lax.stop_gradient(cloud.points)
+    first = first_copies(points, cloud.live)
+    weights = jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
+    return Tidied(first, weights, take(_strays(points, weights > 0), first))
 
 
 def first_copies(points: Array, live: Array) -> Array:
