@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from jaxot.io.files import PathLike, warn
-from jaxot.io.names import Axes, axis_sets, heights, is_attribute
+from jaxot.io.names import Axes, axis_sets, heights, is_attribute, keeps_file_order
 from jaxot.io.table import Heading, Table, plain_name
 from jaxot.io.unnamed import advice, unnamed_coordinates
 from jaxot.io.values import is_whole
@@ -25,7 +25,11 @@ def coordinates(table: Table, columns: Columns, path: PathLike) -> np.ndarray:
         names = table.aligned(heading)
         if names and (sets := axis_sets(names)):
             axes = _one_set(sets, names, path)
-            return table.values(_with_height(table, axes, names, path) if len(axes) == 2 else axes)
+            axes = _with_height(table, axes, names, path) if len(axes) == 2 else axes
+            if axes != sorted(axes) and keeps_file_order(names, axes, table.numeric):
+                warn(path, f"read the columns in the file's order; for x, y, z, {advice(axes)}")
+                axes = sorted(axes)
+            return table.values(axes)
         if names == ["x"]:
             return table.values([0])
         if not names:

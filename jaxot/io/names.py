@@ -29,6 +29,11 @@ _MAP_AXES = {
     "y": "northings?|north|hoch(?:wert)?|nord|norte",
 }
 _GLOBE_AXES = {"x": "longitude|long?|lng", "y": "latitude|lat"}
+_DEGREES = 2
+_PLAIN_AXIS = re.compile(
+    r"easting|northing|(?:|.*[^a-z]|pos|position|coord|point)[xy](?:|[^a-z].*)"
+)
+_PLAIN_INDEX = ("", "id", "idx", "index", "no", "nr", "#", "unnamed: 0")
 _NOT_POSITION = re.compile(
     r"norm|veloc|^[nv][^a-z]|err|sigma|std|accel|accura|displace|orient|rotat|resid|uncert|"
     + _words("vel|acc|disp|delta|force|rot|quat|grad|gradient|dir|direction|scale|size|sd|gyro|rms")
@@ -37,7 +42,8 @@ _NOT_POSITION = re.compile(
 # A dot stands for a letter with an accent, which a code page leaves as an escape.
 _ELEVATION = r"elev(?:ation|aci.n|)|altitude?|altitudine|alt|ele|elv|cota|kote|quota|rl|msl|masl"
 _HEIGHT = (
-    r"height|hgt|hae|agl|ht|h|el|depth|up|h(?:oe|.)he|hauteur|altura|hoogte|h.[jy]de?|h.jd|tiefe"
+    r"height|hgt|hae|agl|ht|h|el|depth|up|down"
+    r"|h(?:oe|.)he|hauteur|altura|hoogte|h.[jy]de?|h.jd|tiefe"
 )
 _DATUM = (
     r"ortho(?:metric)?|ell(?:ip(?:s(?:e|oid(?:al)?)?)?)?|ground|surface|terrain|point|gps|gnss"
@@ -65,7 +71,7 @@ _ATTRIBUTE = re.compile(
 
 
 class Axes(NamedTuple):
-    """Columns whose names differ only in the axis, in the order x, y, z."""
+    """Columns whose names differ only in the axis, in the order x, y, z. Degrees keep theirs."""
 
     doubt: int
     """0 for plain x and y, 1 for the name of a position, 2 for degrees, 3 for any other."""
@@ -107,10 +113,17 @@ def axis_sets(names: list[str]) -> list[Axes]:
         elif match := _AXIS.fullmatch(on_globe):
             stem = match["before"], match["after"]
             is_position = spelled != name or re.search(_words(_POSITION), " ".join(stem))
-            doubt = 2 if is_degrees else 0 if not any(stem) else 1 if is_position else 3
+            doubt = _DEGREES if is_degrees else 0 if not any(stem) else 1 if is_position else 3
             groups.setdefault((doubt, stem), {}).setdefault(match["axis"], column)
     sets = (Axes(*key, _in_order(group)) for key, group in groups.items())
-    return sorted(axes for axes in sets if axes.columns)
+    return sorted(_degrees_as_listed(axes) for axes in sets if axes.columns)
+
+
+def keeps_file_order(names: list[str], axes: list[int], numeric: list[int]) -> bool:
+    """Whether jaxot 0.1, which did not know these names, read these very columns as they came."""
+    leading = [column for column in numeric if column or names[0] not in _PLAIN_INDEX][:3]
+    is_plain = all(_PLAIN_AXIS.fullmatch(names[axis]) for axis in axes[:2])
+    return sorted(axes) == leading and not is_plain
 
 
 def heights(names: list[str]) -> tuple[list[int], bool]:
@@ -122,6 +135,12 @@ def heights(names: list[str]) -> tuple[list[int], bool]:
             return found, len(found) == 1
     maybe = (_MAYBE_HEIGHT.search(name) and not _NOT_POSITION.search(name) for name in names)
     return [column for column, is_so in enumerate(maybe) if is_so], False
+
+
+def _degrees_as_listed(axes: Axes) -> Axes:
+    if axes.doubt != _DEGREES:
+        return axes
+    return axes._replace(columns=[*sorted(axes.columns[:2]), *axes.columns[2:]])
 
 
 def _respell(name: str, words: dict[str, str]) -> str:
