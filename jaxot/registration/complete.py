@@ -139,15 +139,15 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
     model, pull = lax.stop_gradient((stiffened, pulled))
     masks = (source.live, target.live) if weighted else (None, None)
     State = tuple[Walk, Array, Array, Array]
+    # Masks are slow. What strays left of padding pairs with itself, at one place well outside.
+    outside = 3 * jnp.abs(jnp.concatenate([matmul(pull.features, walk.pose), pull.targets])).max()
+    pull = pull._replace(targets=jnp.where(target.live[:, None], pull.targets, outside))
 
     def advance(state: State) -> State:
         walk, g, *_ = state
         moved = matmul(pull.features, walk.pose)
-        # Masks are slow. What strays left of padding pairs with itself, at one place outside.
-        outside = 2 * jnp.maximum(jnp.abs(moved).max(), jnp.abs(pull.targets).max())
-        ours = jnp.where(source.live[:, None], moved, outside)
-        theirs = jnp.where(target.live[:, None], pull.targets, outside)
-        found = assign_checked(Points(ours, theirs), *masks, init=g)
+        ours = jnp.where(pull.mass[:, None] > 0, moved, outside)
+        found = assign_checked(Points(ours, pull.targets), *masks, init=g)
         if scene.epsilon is None:
             fitted, best = limits.update(
                 model, pull._replace(targets=pull.targets[found.cols]), walk.pose
@@ -164,13 +164,12 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
         return walk._replace(status=status), found.g, found.cols, done | (scene.epsilon is not None)
 
     if scene.epsilon is None:
-        walk = walk._replace(status=jnp.int32(Status.MAX_STEPS))
+        walk = walk._replace(status=jnp.where(paired, Status.MAX_STEPS.value, walk.status))
     start = walk, g, leg.outcome.matches, ~paired
     walk, _, matches, _ = one_by_one(lambda: lax.while_loop(lambda s: ~s[3], advance, start))
     pose = leg.outcome.pose
     if scene.epsilon is None:
         # The matching is locally constant, so the derivative is that of the closed form.
         exact = stiffened.fit(pulled.features, pulled.mass, pulled.targets[matches])
-        pose = walk.pose + (exact - lax.stop_gradient(exact))
-    outcome = Outcome(pose, matches, leg.outcome.match_radius, walk)
-    return select(paired, outcome, leg.outcome)
+        pose = jnp.where(paired, walk.pose + (exact - lax.stop_gradient(exact)), pose)
+    return Outcome(pose, matches, leg.outcome.match_radius, walk)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.costs.forms import take
 from jaxot.costs.metrics import by_axis, sqeuclidean
 from jaxot.costs.pairs import scramble
 
@@ -103,7 +104,7 @@ def first_max(values: Array) -> Array:
 
 def centred(cloud: Cloud) -> tuple[Cloud, Array]:
     """The cloud about its mean, and that mean. Copies of one point become exact zeros."""
-    anchor = lax.stop_gradient(cloud.points[first_max(cloud.weights)])
+    anchor = lax.stop_gradient(take(cloud.points, lax.argmax(cloud.weights, 0, jnp.int32)))
     points = jnp.where(cloud.live[:, None], cloud.points - anchor, 0)
     mean = cloud.mean(points)
     return Cloud(jnp.where(cloud.live[:, None], points - mean, 0), cloud.weights), anchor + mean

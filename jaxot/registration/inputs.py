@@ -104,16 +104,19 @@ def not_negative(name: str, values: Array) -> Faults:
 
 def clean(name: str, points: Array, weights: Array | None) -> tuple[Cloud, Faults]:
     """A cloud that is safe to compute with whatever the values, and the checks of those."""
-    if weights is None:  # The barrier spares XLA from folding all that follows from them.
-        weights = lax.optimization_barrier(jnp.ones_like(points[:, 0]))
-    live = (weights > 0) & jnp.isfinite(weights)
+    given = jnp.ones(1, points.dtype) if weights is None else weights
+    live = (given > 0) & jnp.isfinite(given)
     broken = live & ~jnp.isfinite(points).all(1)
-    faults = not_negative(f"the weights of {name}", weights) | {
-        f"the weights of {name} are all 0": Fault(jnp.all(weights == 0)),
+    count = broken.sum(dtype=jnp.int32)
+    faults = not_negative(f"the weights of {name}", given) | {
+        f"the weights of {name} are all 0": Fault(jnp.all(given == 0)),
         name + " has NaN or infinity in {} of its points; remove them or give them weight 0": Fault(
-            broken.any(), (broken.sum(dtype=jnp.int32),)
+            count > 0, (count,)
         ),
     }
-    weights = jnp.where(live, weights, 0)
-    points = jnp.where((live & ~broken)[:, None], points, 0)
-    return Cloud(points, ratio(weights, weights.sum())), faults
+    if weights is None:  # The barrier spares XLA from folding all that follows from them.
+        shares = lax.optimization_barrier(jnp.full(len(points), 1 / len(points), points.dtype))
+    else:
+        weights = jnp.where(live, weights, 0)
+        shares = ratio(weights, weights.sum())
+    return Cloud(jnp.where((live & ~broken)[:, None], points, 0), shares), faults

@@ -7,6 +7,7 @@ clouds are centred and scaled to about unit radius, so that no constant depends 
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,6 +21,7 @@ from jaxot.registration.geometry import (
     matmul,
     ratio,
     root,
+    stacked,
     with_ones,
 )
 from jaxot.registration.rotation import generators, nearest_rotation, turn
@@ -216,24 +218,24 @@ def normalise(
     source: Cloud, target: Cloud, kind: str, prior: Array, smoothing: Array, controls: int
 ) -> tuple[Cloud, Cloud, Model, Frames]:
     """Centre and scale both clouds, and state the model in those frames."""
-    (source, source_centre), (target, target_centre) = centred(source), centred(target)
-    radii = jnp.stack([_radius(source), _radius(target)])
+    both, centres = jax.vmap(centred)(stacked(source, target))
+    radii = jax.vmap(_radius)(both)
     pooled = jnp.where(radii.max() > 0, radii.sum() / 2, 1)
     source_unit, target_unit = jnp.where((kind != "rigid") & (radii.min() > 0), radii, pooled)
-    source = source._replace(points=source.points / source_unit)
-    target = target._replace(points=target.points / target_unit)
+    source = source._replace(points=both.points[0, : len(source.points)] / source_unit)
+    target = target._replace(points=both.points[1, : len(target.points)] / target_unit)
     spline = Spline.on(source, controls) if kind == "tps" else None
     model = Model(
         kind, prior / source_unit / source_unit, source_unit / target_unit, smoothing, spline
     )
-    return source, target, model, Frames(source_centre, target_centre, source_unit, target_unit)
+    return source, target, model, Frames(centres[0], centres[1], source_unit, target_unit)
 
 
 def _radius(cloud: Cloud) -> Array:
     """The root mean square distance from the origin, without overflow or underflow."""
     extent = lax.stop_gradient(jnp.abs(cloud.points).max())
     points = ratio(cloud.points, extent)
-    return extent * root(cloud.mean(dot(points, points)))
+    return extent * root(cloud.mean(points**2).sum())
 
 
 def _least_squares(design: Array, values: Array) -> Array:

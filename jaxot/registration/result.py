@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.driver import History
-from jaxot.registration.geometry import Cloud, dot, matmul, ratio, root
+from jaxot.registration.geometry import Cloud, matmul, ratio, root
 from jaxot.registration.models import Model
 from jaxot.registration.path import Outcome
 from jaxot.registration.scene import Scene
@@ -71,7 +71,7 @@ def conclude(
     mass = jnp.where(matches >= 0, source.weights, 0)
     mass = ratio(mass, mass.sum())
     partners = jnp.where(wrong, -1, _partners(*lax.stop_gradient((scene, outcome))))
-    overlap = jnp.maximum(1 - scene.rows.source.mean((partners < 0).astype(unit.dtype)), 0)
+    hit, missed = matmul(jnp.stack([partners >= 0, partners < 0]), scene.rows.source.weights)
     misfit = model.move(outcome.pose, source.points) - target.points[matches]
     if shortlist is None:
         poses, rivals = walk.pose[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
@@ -86,8 +86,8 @@ def conclude(
     }
     values: dict[str, Any] = lax.stop_gradient(constants) | {
         "transform": frames.transform(model, outcome.pose),
-        "rmse": root(matmul(mass, dot(misfit, misfit))) * unit,
-        "overlap": overlap,
+        "rmse": root(matmul(mass, misfit**2).sum()) * unit,
+        "overlap": 1 - ratio(missed, hit + missed),
     }
     stalled = (walk.status == Status.PRECISION_LIMIT.value) & (
         walk.move**2 < jnp.finfo(unit.dtype).eps

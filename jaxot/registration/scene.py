@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, ratio, stacked
+from jaxot.registration.geometry import Cloud, matmul, ratio, stacked
 from jaxot.registration.inputs import clean, not_negative, positive
 from jaxot.registration.models import Frames, Model, normalise
 from jaxot.registration.tidy import tidy
@@ -30,7 +30,10 @@ class Numbers(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """The clouds with their strays, and for each source point the copy that stands for it."""
+    """The clouds with their strays, and for each source point the copy that stands for it.
+
+    Their weights need not sum to 1.
+    """
 
     source: Cloud
     target: Cloud
@@ -73,7 +76,8 @@ def prepare(
     faults |= not_negative("prior", numbers.prior) | not_negative("smoothing", numbers.smoothing)
     faults |= positive("epsilon", numbers.epsilon) | positive("tol", numbers.tol)
 
-    source, target, rows, paired = _set_aside(source, target, partial)
+    weighted = any(side is not None for side in weights)
+    source, target, rows, paired = _set_aside(source, target, partial, weighted)
     source, target, model, frames = normalise(
         source, target, kind, numbers.prior, numbers.smoothing, controls
     )
@@ -93,26 +97,29 @@ def prepare(
 
 
 def _set_aside(
-    source: Cloud, target: Cloud, partial: Array | bool
+    source: Cloud, target: Cloud, partial: Array | bool, weighted: bool
 ) -> tuple[Cloud, Cloud, Rows, Array]:
     """The clouds to fit, their rows, and whether they can be matched one to one."""
     both, n, m = stacked(source, target), len(source.points), len(target.points)
 
     def apart(points: Array, weights: Array) -> tuple[Cloud, Cloud]:
-        weights = ratio(weights, weights.sum(1, keepdims=True))
         return Cloud(points[0, :n], weights[0, :n]), Cloud(points[1, :m], weights[1, :m])
 
     def equally_many(live: Array) -> Array:
-        return jnp.sum(jnp.int32(live[0]) - live[1], dtype=jnp.int32) == 0
+        counts = matmul(live, jnp.ones(live.shape[1], both.weights.dtype))
+        return counts[0] == counts[1]
 
-    even = jnp.all(~both.live | (both.weights >= (1 - 1e-6) * both.weights.max(1, keepdims=True)))
-    paired, found = even & equally_many(both.live), lax.map(tidy, both)
+    paired, found = jnp.array(n == m), jax.vmap(tidy)(both)
+    if weighted:
+        heavy = both.weights >= (1 - 1e-6) * both.weights.max(1, keepdims=True)
+        paired = jnp.all(~both.live | heavy) & equally_many(both.live)
     # Where every point is promised a partner of its own, so is every copy.
     keep_repeats = paired & jnp.logical_not(partial)
     first = jnp.where(keep_repeats, jnp.arange(n, dtype=jnp.int32), found.first[0, :n])
     weights = jnp.where(keep_repeats, both.weights, found.weights)
     near = jnp.where(found.stray, 0, weights)
-    fitted = apart(jnp.where(near[..., None] > 0, both.points, 0), near)
+    shares = ratio(near, near.sum(1, keepdims=True))
+    fitted = apart(jnp.where(near[..., None] > 0, both.points, 0), shares)
     rows = Rows(*apart(lax.stop_gradient(both.points), weights), first)
     return *fitted, rows, paired & equally_many(near > 0)
 

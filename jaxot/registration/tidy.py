@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxot.costs.forms import take
 from jaxot.costs.pairs import first_listing, scramble
-from jaxot.registration.geometry import Cloud, dot, first_max, matmul, ratio
+from jaxot.registration.geometry import Cloud, dot, matmul, ratio
 
 _PEEL = 2.0
 """In mean distances. Far points lie beyond this as long as they are under a quarter of a cloud."""
@@ -55,39 +55,44 @@ def first_copies(points: Array, live: Array) -> Array:
 
 def _strays(points: Array, live: Array) -> Array:
     """The points far outside the core, which is what is left when outer layers are peeled off."""
-    count, largest = live.sum(dtype=points.dtype), jnp.finfo(points.dtype).max / 64
+    largest, ones = jnp.finfo(points.dtype).max / 64, jnp.ones(len(points), points.dtype)
     points = jnp.clip(points, -largest, largest)  # so that differences and reciprocals exist
+    count = matmul(live, ones)
+    State = tuple[Array, Array, Array, Array]
 
-    def peel(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        core = state[0]
-        share = ratio(core.astype(points.dtype), core.sum(dtype=points.dtype))
+    def peel(state: State) -> State:
+        core, size, *_ = state
+        share = core / jnp.maximum(size, 1)
         offsets = points - matmul(share, points)
         offsets = ratio(offsets, jnp.where(core[:, None], jnp.abs(offsets), 0).max())
         distances = jnp.sqrt(dot(offsets, offsets))
         distances = ratio(distances, matmul(share, jnp.where(core, distances, 0)))
         inner = core & (distances <= _PEEL)
-        left = inner.sum(dtype=points.dtype)
-        return inner, distances, jnp.any(inner != core) & (left >= _LEAST_CORE * count)
+        left = matmul(inner, ones)
+        return inner, left, distances, (left < size) & (left >= _LEAST_CORE * count)
 
-    distances = lax.while_loop(lambda s: s[2], peel, (live, points[:, 0], jnp.array(True)))[1]
+    start = live, count, points[:, 0], jnp.array(True)
+    distances = lax.while_loop(lambda state: state[3], peel, start)[2]
     edges = jnp.array([*_SHELLS, 2 * _SHELLS[-1]], points.dtype)
-    beyond = jnp.sum(live & (distances > edges[:, None]), 1, dtype=jnp.int32)
+    beyond = matmul(live & (distances > edges[:, None]), ones)
     gap = (beyond[:-1] == beyond[1:]) & (beyond[1:] <= _FEW)
     return live & (distances > jnp.where(gap, edges[:-1], edges[-1]).min())
 
 
 def match_strays(moved: Array, stray: Array, target: Cloud, radius: Array) -> Array:
     """For each `stray` point the nearest live target point within `radius`; else -1."""
+    n, rows = len(stray), jnp.arange(len(stray), dtype=jnp.int32)
+
+    def after(row: Array) -> Array:
+        return jnp.where(stray & (rows > row), rows, n).min()
 
     def match(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        waiting, matches = state
-        row = first_max(waiting)
-        offsets = target.points - moved[row]
+        row, matches = state
+        offsets = target.points - lax.dynamic_index_in_dim(moved, row)
         squared = dot(offsets, offsets)
         within = target.live & (squared <= radius**2)
-        partner = jnp.where(within.any(), first_max(jnp.where(within, -squared, -jnp.inf)), -1)
-        return waiting.at[row].set(False), matches.at[row].set(partner)
+        best = lax.argmin(jnp.where(within, squared, jnp.inf), 0, jnp.int32)
+        return after(row), jnp.where((rows == row) & take(within, best), best, matches)
 
-    return lax.while_loop(lambda s: s[0].any(), match, (stray, jnp.full(len(stray), -1, "int32")))[
-        1
-    ]
+    start = after(jnp.int32(-1)), jnp.full(n, -1, jnp.int32)
+    return lax.while_loop(lambda state: state[0] < n, match, start)[1]
