@@ -9,7 +9,9 @@ import pytest
 from checks import central_difference, random_like
 from scipy.spatial.transform import Rotation
 
-from jaxot import procrustes, register
+from jaxot import Rigid, procrustes, register
+from jaxot.registration import partial
+from jaxot.registration.path import Tuning
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(40, 3)) * [3, 2, 1]
@@ -36,6 +38,36 @@ def test_partial_gradient_in_points_weights_prior_and_epsilon():
     direction = random_like(point, 1)
     expected = central_difference(loss, point, direction, STEP)
     assert inner(jax.grad(loss)(point), direction) == pytest.approx(float(expected), rel=1e-6)
+
+
+@pytest.fixture
+def fixed_tuning(monkeypatch):
+    """The default epsilon is a constant to derivatives, so make it one to differences too."""
+
+    def calibrated(self, misfit, roomy=True):
+        return Tuning(*(jnp.full_like(misfit.nearest, value) for value in (3e-4, 0.1)))
+
+    monkeypatch.setattr(partial._Neighbours, "calibrated", calibrated)
+    partial.match_partly.clear_cache()
+    yield
+    partial.match_partly.clear_cache()
+
+
+def test_gradient_where_a_spring_holds_the_start(fixed_tuning):
+    def loss(point):
+        x, y, a, shift = point
+        result = register(x, y, a, init=Rigid(np.eye(2), shift), tol=1e-13)
+        return jnp.sum(result.transform(PROBES[:, :2]) * COTANGENT[:, :2])
+
+    random = np.random.default_rng(0)
+    along = np.linspace(0, 9, 74)
+    wave = np.c_[along, np.sin(along**2 / 3)]
+    x, y = (part + 0.01 * random.normal(size=(40, 2)) for part in (wave[:40], wave[34:]))
+    point = x, y, random.uniform(1, 2, 40), np.array([0.02, -0.01])
+    gradient, direction = jax.grad(loss)(point), random_like(point, 1)
+    expected = central_difference(loss, point, direction, 1e-6)
+    assert inner(gradient, direction) == pytest.approx(float(expected), rel=1e-5)
+    assert np.abs(gradient[3]).max() > 0.01  # only the spring depends on the start
 
 
 def test_complete_derivatives_to_second_order():

@@ -133,7 +133,9 @@ class _Neighbours(Coupling):
             return pull
         eye = jnp.eye(len(self.planes), dtype=self.planes.dtype)[..., None]
         pull = pull._replace(metric=self.planes + tuning.tangential * (eye - self.planes))
-        return pull if self.tether is None else self.tether.added_to(pull, tuning.epsilon)
+        if self.tether is None:
+            return pull
+        return self.tether.added_to(pull, self.weights, tuning.epsilon)
 
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
@@ -230,7 +232,7 @@ def match_partly(
     k = min(k, len(target.points))
     tether = None
     if flat and fixed.start is not None and spacing is not None:
-        tether = Tether.of(fixed.start, pose, spacing)
+        tether = Tether.of(fixed.start, pose, spacing, n)
     walk, cols, present, misfit, squared, tether = one_by_one(
         lambda: _refine(source, target, model, epsilon, walk, limits, k, flat, tether)
     )
@@ -274,7 +276,7 @@ def _refine(
         before = model.move(walk.pose, source.points)
         found = nearest(before, target, k)
         cols, present = found.cols.T, (found.scores < jnp.inf).T & source.live
-        held = tether and tether.eased(source, found.scores)
+        held = tether and tether.touching(found.scores)
         coupling = _Neighbours.of(model, source, target, cols, present, flat, held)
         judges = coupling.thinned()
 

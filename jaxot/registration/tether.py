@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.registration.geometry import Cloud, matmul, with_ones
+from jaxot.registration.geometry import matmul, with_ones
 from jaxot.registration.search import are_apart
 from jaxot.registration.updates import Pull
 
@@ -26,31 +26,37 @@ farthest's. On a surface that share is about 1/8, and far from it 1."""
 
 
 class Tether(NamedTuple):
-    """A linear pose, how stiffly the fit is drawn to it, and the distance at which points touch."""
+    """A linear pose, how stiffly the fit may be drawn to it, and which source points touch."""
 
     pose: Array
     stiffness: Array
     spacing: Array
+    touches: Array
 
     @staticmethod
-    def of(start: Array, found: Array, spacing: Array) -> "Tether":
+    def of(start: Array, found: Array, spacing: Array, n: int) -> "Tether":
         """The spring to `start`, which is cut if the search has `found` a better pose elsewhere."""
-        return Tether(start, _STIFFNESS * (~are_apart(start, found)).astype(start.dtype), spacing)
+        stiffness = _STIFFNESS * (~are_apart(start, found)).astype(start.dtype)
+        return Tether(start, stiffness, spacing, jnp.zeros(n, start.dtype))
 
-    def eased(self, source: Cloud, squared: Array) -> "Tether":
-        """As slack as the overlap allows, by the (n, k) squared distances to the target."""
+    def touching(self, squared: Array) -> "Tether":
+        """With the points that touch, by their (n, k) squared distances to the target."""
         touches = squared[:, 0] < jnp.maximum(self.spacing**2, _AMONG * squared[:, -1])
-        lack = (_AMPLE - source.mean(touches.astype(squared.dtype))) / (_AMPLE - _THIN)
-        return self._replace(stiffness=self.stiffness * jnp.clip(lack, 0, 1))
+        return self._replace(touches=touches.astype(squared.dtype))
 
-    def added_to(self, pull: Pull, epsilon: Array) -> Pull:
-        """The pull with the ends of the unit axes, each drawn to where the start puts it."""
+    def added_to(self, pull: Pull, weights: Array, epsilon: Array) -> Pull:
+        """The pull with the ends of the unit axes, each drawn to where the start puts it.
+
+        The spring is the slacker, the more of the source's `weights` touch.
+        """
         assert pull.metric is not None
+        lack = (_AMPLE - matmul(weights, self.touches)) / (_AMPLE - _THIN)
+        mass = self.stiffness * jnp.clip(lack, 0, 1) * epsilon
         eye = jnp.eye(self.pose.shape[1], dtype=self.pose.dtype)
         ends = with_ones(jnp.concatenate([eye, -eye]))
         return Pull(
             jnp.concatenate([pull.features, ends]),
-            jnp.concatenate([pull.mass, jnp.full(len(ends), self.stiffness * epsilon / len(ends))]),
+            jnp.concatenate([pull.mass, jnp.full(len(ends), mass / len(ends))]),
             jnp.concatenate([pull.targets, matmul(ends, self.pose)]),
             jnp.concatenate([pull.metric, jnp.repeat(eye[..., None], len(ends), -1)], -1),
         )
