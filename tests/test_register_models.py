@@ -38,13 +38,31 @@ def test_strays_and_repeats_do_not_set_the_size(model):
     np.testing.assert_allclose(register(messy_x, messy_y, model=model).transform(x), y, atol=1e-3)
 
 
-def test_a_spline_keeps_a_given_warp_that_fits():
+@pytest.mark.parametrize("seed", range(5))
+def test_a_spline_keeps_a_given_warp_that_fits(seed):
     x = outline(91)
     turned = (x @ [1, 1j]) * np.exp(3j * np.linalg.norm(x, axis=1))
     y = np.c_[turned.real, turned.imag]
-    rough = y + 0.005 * np.random.default_rng(0).normal(size=y.shape)
+    rough = y + 0.005 * np.random.default_rng(seed).normal(size=y.shape)
     result = register(x, y, model="tps", init=procrustes(x, rough, model="tps"))
-    assert np.linalg.norm(result.transform(x) - y, axis=1).mean() < 5e-3
+    errors = np.linalg.norm(result.transform(x) - y, axis=1)
+    assert errors.max() < np.linalg.norm(rough - y, axis=1).max() and np.median(errors) < 1e-4
+
+
+@pytest.mark.parametrize("shift", [15, 30, 45])
+def test_a_spline_keeps_a_linear_start_on_clouds_that_overlap_in_part(shift):
+    whole = outline(160)
+    x, y = whole[:91], whole[shift : shift + 91]
+    result = register(x, y, model="tps", init=np.eye(3))
+    np.testing.assert_allclose(result.transform(x)[shift:], x[shift:], atol=1e-3)
+
+
+def test_a_spline_still_bends_from_a_start_at_which_most_points_fit():
+    x = outline(91)
+    y = x + 0.2 * np.maximum(x[:, :1] - 0.3, 0) ** 2 * [0, 1]
+    np.testing.assert_allclose(
+        register(x, y, model="tps", init=np.eye(3)).transform(x), y, atol=0.01
+    )
 
 
 def test_a_spline_follows_a_warp_by_gradient():

@@ -12,7 +12,15 @@ from jaxot.balancing.marginals import Marginal, Relaxed
 from jaxot.costs.forms import Blockwise, Form
 from jaxot.costs.inputs import stored
 from jaxot.costs.loops import one_by_one
-from jaxot.registration.geometry import Cloud, farthest_points, matmul, ratio, with_ones
+from jaxot.registration.geometry import (
+    Cloud,
+    dot,
+    farthest_points,
+    matmul,
+    median,
+    ratio,
+    with_ones,
+)
 from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow
 from jaxot.registration.scene import Scene
 from jaxot.registration.surfaces import COINCIDENT, misfit_squared, nearest, spacing_squared
@@ -22,8 +30,10 @@ _UNCLUSTERED = 512
 _CLUSTERS = 256
 _WIDEST = 0.1
 _FITTING = 0.15
-"""A warp fits if its squared misfit is under this share of the last epsilon: a quarter of what
+"""A start fits if its squared misfit is under this share of the last epsilon: a quarter of what
 chance gives among scattered points."""
+_SLID = 3.0  # last epsilons: about the squared spacing
+_ROOM = 2.0  # median misfits, so that the worst points of a start keep their partners
 _COOLING = 0.4
 _STEPS_A_STAGE = 8
 _SETTLED = 0.03  # of the blur
@@ -120,10 +130,24 @@ def cool_clusters(scene: Scene, pose: Array, limits: Limits, rho: float | None =
     coupling = AllPairs(model, model.features(source.points), source.weights, target, rho)
     if scene.start is None or rho is None:
         return cool(coupling, pose, last, limits.rough())
-    # A spline is stiff under blur, and would let go of a given warp that already fits.
-    misfit = misfit_squared(Cloud(model.move(pose, source.points), source.weights), target)
-    fits = jnp.any(pose[pose.shape[1] + 1 :] != 0) & (misfit < _FITTING * last)
-    limits = dataclasses.replace(limits, max_steps=jnp.where(fits, 0, limits.max_steps))
+    return _cool_unless_fitting(coupling, source, pose, last, limits)
+
+
+def _cool_unless_fitting(
+    coupling: AllPairs, source: Cloud, pose: Array, last: Array, limits: Limits
+) -> Walk:
+    """`cool` a spline from the user's start, which is kept if it fits and blur would spoil it.
+
+    Under blur a spline is too stiff to hold a given warp, and slides where the overlap is partial.
+    """
+    moved = matmul(coupling.features, pose)
+    misfit = misfit_squared(Cloud(moved, source.weights), coupling.target)
+    fits, bent = misfit < _FITTING * last, jnp.any(pose[pose.shape[1] + 1 :] != 0)
+    limits = dataclasses.replace(limits, max_steps=jnp.where(fits & bent, 0, limits.max_steps))
     walk = cool(coupling, pose, last, limits.rough())
-    epsilon = jnp.where(fits, misfit + COINCIDENT, walk.tuning.epsilon)
-    return walk._replace(tuning=walk.tuning._replace(epsilon=epsilon))
+    drift = matmul(coupling.features, walk.pose) - moved
+    keep = fits & (bent | (median(dot(drift, drift), source.live) > _SLID * last))
+    epsilon = jnp.where(keep, _ROOM * misfit + COINCIDENT, walk.tuning.epsilon)
+    return walk._replace(
+        pose=jnp.where(keep, pose, walk.pose), tuning=walk.tuning._replace(epsilon=epsilon)
+    )
