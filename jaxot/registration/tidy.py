@@ -84,7 +84,8 @@ def match_strays(moved: Array, stray: Array, target: Cloud, radius: Array) -> Ar
     n, rows = len(stray), jnp.arange(len(stray), dtype=jnp.int32)
 
     def after(row: Array) -> Array:
-        return jnp.where(stray & (rows > row), rows, n).min()
+        """The next stray's row, or n."""
+        return lax.argmax(jnp.append(stray & (rows > row), True), 0, jnp.int32)
 
     def match(state: tuple[Array, Array]) -> tuple[Array, Array]:
         row, matches = state
