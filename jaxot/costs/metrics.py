@@ -1,18 +1,23 @@
-"""Distances between points, and user metrics as static programs with explicit arrays."""
+"""The built-in distances, and the costs of all pairs of two clouds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend import core
+
+from jaxot.costs.tracing import widest_value
 
 Metric = Callable[..., Array]
 
 UNROLLED_DIMENSIONS = 8
 _MANY_READERS = 16
+# Values that a user's metric may hold at once: 4 MB of float32, which stays in the cache.
+_METRIC_VALUES = 2**20
+# A product gives the distances that are at least eps ** this of the squared lengths. They keep
+# two thirds of their digits, and unrelated points in nine or more dimensions are never as near.
+_CANCELLED = 1 / 3
 
 
 def sqeuclidean(x: Array, y: Array) -> Array:
@@ -31,7 +36,10 @@ def sqeuclidean(x: Array, y: Array) -> Array:
 
 def euclidean(x: Array, y: Array) -> Array:
     """The distance between two points. Its gradient is 0 where they coincide."""
-    squared = sqeuclidean(x, y)
+    return _root(sqeuclidean(x, y))
+
+
+def _root(squared: Array) -> Array:
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
 
 
@@ -44,16 +52,55 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
     """The (n, m) costs between the rows of `x` and of `y`."""
     if metric is sqeuclidean:
         return _squared_distances(x, y)
-    if is_builtin(metric):
+    if metric is euclidean and x.shape[1] > UNROLLED_DIMENSIONS:
+        return _root(_squared_distances(x, y))
+    if metric is euclidean:
         return metric(x[:, None], by_axis(y, len(x))[None])
-    return jax.vmap(lambda p: jax.vmap(lambda q: metric(p, q, *constants))(y))(x).astype(x.dtype)
+
+    def between(p: Array, q: Array) -> Array:
+        return metric(p, q, *constants).astype(x.dtype)
+
+    width = widest_value(between, *(jax.ShapeDtypeStruct(p.shape[1:], p.dtype) for p in (x, y)))
+    columns = max(1, _METRIC_VALUES // (len(x) * width))
+    if width <= UNROLLED_DIMENSIONS or columns >= len(y):
+        return jax.vmap(lambda p: jax.vmap(lambda q: between(p, q))(y))(x)
+    column = jax.checkpoint(lambda q: jax.vmap(lambda p: between(p, q))(x))
+    return lax.map(column, y, batch_size=columns).T
 
 
 @jax.custom_jvp
 def _squared_distances(x: Array, y: Array) -> Array:
-    if x.shape[1] > UNROLLED_DIMENSIONS:
-        return jnp.maximum(_by_product(x, y), 0)
-    return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
+    if x.shape[1] <= UNROLLED_DIMENSIONS or len(x) < _MANY_READERS:
+        return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
+    centre = y.mean(0)
+    centred = x - centre, y - centre
+    lengths = jnp.sum(centred[0] ** 2, 1, keepdims=True) + jnp.sum(centred[1] ** 2, 1)
+    return _mended(_by_product(*centred), lengths * jnp.finfo(x.dtype).eps ** _CANCELLED, x, y)
+
+
+def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
+    """Take differences where the product cancelled: for one pair a row, or else for all pairs.
+
+    The fallback is a loop of no turns rather than a branch, which `vmap` would always run.
+    """
+    cancelled, index = squares < trusted, jnp.arange(len(y), dtype=jnp.float32)
+    first = jnp.where(cancelled, index, len(y) - 1).min(1)
+    last = jnp.where(cancelled, index, 0).max(1)
+    near = sqeuclidean(x, y[first.astype(jnp.int32)])
+    squares = jnp.where(index == first[:, None], near[:, None], squares)
+    widths = (0, 0), (0, -x.shape[1] % UNROLLED_DIMENSIONS)
+
+    def add_axes(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, total = state
+        p, q = (
+            lax.dynamic_slice_in_dim(jnp.pad(cloud, widths), start, UNROLLED_DIMENSIONS, 1)
+            for cloud in (x, y)
+        )
+        more = sqeuclidean(p[:, None], by_axis(q, len(x))[None])
+        return start + UNROLLED_DIMENSIONS, jnp.where(start == 0, 0, total) + more
+
+    end = jnp.where(jnp.any(first < last), x.shape[1], 0)
+    return lax.while_loop(lambda state: state[0] < end, add_axes, (jnp.int32(0), squares))[1]
 
 
 def by_axis(points: Array, readers: int) -> Array:
@@ -80,47 +127,3 @@ def _by_product(x: Array, y: Array) -> Array:
     left = jnp.concatenate([x, lengths_x, jnp.ones_like(lengths_x)], axis=1)
     right = jnp.concatenate([-2 * y, jnp.ones_like(lengths_y), lengths_y], axis=1)
     return jnp.matmul(left, right.T, precision="highest")
-
-
-class TracedMetric:
-    """A user's metric that takes the arrays it closed over as further arguments.
-
-    Equal programs compare equal, so a closure made anew at each call compiles once.
-    """
-
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self._jaxpr = jaxpr
-        self._key = (str(jaxpr), *_embedded_values(jaxpr))
-
-    def __call__(self, x: Array, y: Array, *constants: Array) -> Array:
-        return jax.core.eval_jaxpr(self._jaxpr, constants, x, y)[0].reshape(())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, TracedMetric) and self._key == other._key
-
-
-def trace_metric(
-    metric: Metric, x: jax.ShapeDtypeStruct, y: jax.ShapeDtypeStruct
-) -> tuple[TracedMetric, tuple[Array, ...]]:
-    """Split a metric into its program and its arrays, integer ones included."""
-    traced = jax.make_jaxpr(lambda p, q: metric(p, q))(x, y)  # a new function skips stale caches
-    if [out.size for out in traced.out_avals] != [1]:
-        raise ValueError(f"metric must return one scalar for two points, not {traced.out_avals}")
-    return TracedMetric(traced.jaxpr), tuple(jnp.asarray(value) for value in traced.consts)
-
-
-def _embedded_values(jaxpr: core.Jaxpr) -> Iterator[Any]:
-    """The numbers inside a program that its text abbreviates or leaves out."""
-    for equation in jaxpr.eqns:
-        for operand in equation.invars:
-            if isinstance(operand, core.Literal):
-                yield np.asarray(operand.val).tobytes()
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(parameter, core.ClosedJaxpr):
-                yield from (np.asarray(value).tobytes() for value in parameter.consts)
-                parameter = parameter.jaxpr
-            if isinstance(parameter, core.Jaxpr):
-                yield from _embedded_values(parameter)

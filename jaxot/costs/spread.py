@@ -1,5 +1,7 @@
 """The scale of a cost that matters to transport: what is left after row and column means."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -30,7 +32,8 @@ def spread_and_offsets(cost: Form, a: Array, b: Array, rough: bool = True) -> tu
         spread, offsets = _of_entries(cost, a, b)
     elif isinstance(cost, Blockwise) and n * m > (4 * _SAMPLE) ** 2:
         (rows, even), (cols, _) = _sample(a, _SAMPLE), _sample(b, _SAMPLE)
-        spread = _of_entries(Dense(cost.at(rows[:, None], cols[None])), even, even)[0]
+        sample = dataclasses.replace(cost, x=cost.x[rows], y=cost.y[cols])
+        spread = _of_entries(Dense(sample.todense()), even, even)[0]
         offsets = jnp.zeros_like(b)
     elif rough and n > 4 * _ROUGH_SAMPLE:
         rows, even = _sample(a, _ROUGH_SAMPLE)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxot.costs.metrics import Metric, TracedMetric, is_builtin, sqeuclidean, trace_metric
+from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
+from jaxot.costs.tracing import TracedMetric, trace_metric
 from jaxot.status import per_member, pytree, static
 
 MAX_DENSE_ENTRIES = 2**28
