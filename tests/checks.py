@@ -73,3 +73,9 @@ def run_together(environment, *commands, folder=ROOT, timeout=600):
     for process, (output, errors) in zip(processes, printed, strict=True):
         assert process.returncode == 0, output + errors
     return [output for output, _ in printed]
+
+
+def gaussian(bins, mean, deviation):
+    """A histogram whose tails fall as far as they like."""
+    weights = np.exp(-0.5 * ((np.arange(bins) - mean) / deviation) ** 2)
+    return weights / weights.sum()

@@ -4,7 +4,7 @@ import pytest
 
 from jaxot.costs import forms, inputs
 from jaxot.transport.divergence import _divergence
-from jaxot.transport.entropic import solve_checked
+from jaxot.transport.entropic import _solve, solve_checked
 
 
 @pytest.fixture
@@ -12,10 +12,11 @@ def blockwise(monkeypatch):
     """`Points` of any size stay blockwise, in blocks of four columns."""
 
     def forget_programs():
+        _solve.clear_cache()
         solve_checked.clear_cache()
         _divergence.clear_cache()
 
-    monkeypatch.setattr(inputs.stored, "__defaults__", (0,))
+    monkeypatch.setattr(inputs, "STORED_ENTRIES", 0)
     monkeypatch.setattr(forms, "_BLOCK_ENTRIES", 0)
     monkeypatch.setattr(forms, "_NARROWEST_BLOCK", 4)
     forget_programs()

@@ -109,7 +109,7 @@ def main():
         for program in dense, divergence:
             seen[f"{program.__name__} {axis_type.name}"] = observe(program, axis_type, False)
     seen["registrations"] = observe(registrations, AxisType.Explicit, context=False)
-    inputs.stored.__defaults__, forms._BLOCK_ENTRIES = (0,), 64 * len(X)
+    inputs.STORED_ENTRIES, forms._BLOCK_ENTRIES = 0, 64 * len(X)
     jax.clear_caches()
     on_one_device.cache_clear()
     seen["blockwise points Auto"] = observe(points, AxisType.Auto, context=True)

@@ -18,11 +18,17 @@ from checks import (
 
 import jaxot
 from benchmarks.harness import standard_pair
-from jaxot.balancing import implicit
+from jaxot.balancing import attempts, implicit
 
 N, M = 7, 9
 PROBES = random_like({"plan": np.zeros((N, M)), "u": np.zeros(N), "v": np.zeros((M, 2))}, 0)
 PAIRS = np.nonzero(np.add.outer(np.arange(N), np.arange(M)) % 4)
+
+
+@pytest.fixture(autouse=True)
+def without_a_retry(monkeypatch):
+    """The derivative is the same whichever attempt found the answer, and one compiles faster."""
+    monkeypatch.setattr(attempts, "THOROUGH", attempts.Effort(search=True, retry=False))
 
 
 def outputs(solution):
@@ -140,7 +146,7 @@ def test_second_derivatives_against_finite_differences(kind, order):
             solution = solved(params)
             for name in params:
                 change = direction(params, name, seed)
-                expected = central_difference(gradient, params, change, 3e-4)
+                expected = central_difference(gradient, params, change, 8e-4)
                 for init in (solution.f, solution.g), (jnp.zeros(N), jnp.zeros(M)):
                     assert relative_error(curvature(params, change, init), expected, 1e-2) < 1e-4
 

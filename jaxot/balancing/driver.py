@@ -1,6 +1,7 @@
 """The one Newton driver: steps that rescale a kernel."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.hierarchy import Hierarchy
+from jaxot.balancing.hierarchy import Hierarchy, links
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.balancing.linear import reciprocal
 from jaxot.balancing.marginals import Marginal
@@ -22,7 +23,7 @@ and the step size."""
 
 _MAX_DRIFT = 40.0
 _LOWEST_START = -25.0
-_PATIENCE = 8
+PATIENCE = 8
 _NOISE = 200
 
 
@@ -75,13 +76,25 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
 
 
+def is_idle(kernel: Kernel, at: Scaled, least: Array) -> Array:
+    """Whether a step gained little on the `least` error so far, with rounding near."""
+    moved = kernel.moved(at)  # comes from an exponential, which rounds as its argument is large
+    noise = (
+        _NOISE
+        * jnp.finfo(kernel.dtype).eps
+        * moved
+        * (1 if kernel.rows.exact else 1 - jnp.log(moved))
+    )
+    return (at.error > 0.7 * least) & (at.error < noise)
+
+
 class _Rescaling(NamedTuple):
     at: Scaled
     steps: Array
     history: History | None
     least: Array
     idle: Array
-    """Steps in a row that gained little on the `least` error, with rounding near."""
+    """Idle steps in a row."""
 
 
 def rescale(
@@ -91,33 +104,30 @@ def rescale(
     tol: Array,
     max_steps: Array | int,
     step: Step = tuned_step,
+    max_drift: float = _MAX_DRIFT,
 ) -> Progress:
     """Take steps on one kernel until `tol`, `max_steps`, a stall, or scalings too far from 1."""
-    noise = _NOISE * jnp.finfo(kernel.dtype).eps
     highest = at.s.max(), at.t.max()
 
     def drifted(at: Scaled) -> Array:
         """Whether entries that underflowed could matter again, or scalings overflow."""
         rise = jnp.maximum(at.s.max() - highest[0], 0) + jnp.maximum(at.t.max() - highest[1], 0)
-        return rise > _MAX_DRIFT
-
-    def moved(at: Scaled) -> Array | float:
-        return 1.0 if kernel.rows.exact else at.row_sums.sum() / kernel.rows.weights.sum()
+        return rise > max_drift
 
     def goal(at: Scaled) -> Array:
-        return tol if kernel.rows.exact else tol * jnp.clip(moved(at), noise, 1)
+        return tol * kernel.moved(at)
 
     def stalled(state: _Rescaling) -> Array:
-        return (state.idle >= _PATIENCE) | ~jnp.isfinite(state.at.error)
+        return (state.idle >= PATIENCE) | ~jnp.isfinite(state.at.error)
 
     def advance(state: _Rescaling) -> _Rescaling:
         at, size = step(kernel, state.at, goal(state.at), state.steps == progress.steps)
         history = state.history and state.history.record(
             state.steps, error=at.error, step_size=size, epsilon=jnp.asarray(kernel.rows.epsilon)
         )
-        idle = (at.error > 0.7 * state.least) & (at.error < noise * moved(at))
+        idle = jnp.where(is_idle(kernel, at, state.least), state.idle + 1, 0)
         least = jnp.minimum(at.error, state.least)
-        return _Rescaling(at, state.steps + 1, history, least, jnp.where(idle, state.idle + 1, 0))
+        return _Rescaling(at, state.steps + 1, history, least, idle)
 
     def unfinished(state: _Rescaling) -> Array:
         running = (state.at.error > goal(state.at)) & (state.steps < max_steps)
@@ -149,23 +159,32 @@ def stage(
     inner: Array | bool = False,
     at_most: Array | float = jnp.inf,
     multilevel: bool = False,
+    is_absorbed: Array | None = None,
 ) -> Progress:
     """Absorb the column potential into a new kernel, and rescale that.
 
     Any potential is a safe start. A stage may stop early, to be absorbed again: `path.walk` loops.
+    Potentials that a finished stage left at this epsilon are `is_absorbed` already.
     """
-    dual = problem.absorb(progress.dual.g, progress.dual.t)
-    emphasis = jnp.where(inner, _light_columns_first(problem.cols.weights), 1)
-    kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
-    at = kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
+    absorb = functools.partial(problem.absorb, progress.dual.g, progress.dual.t)
+    dual = absorb() if is_absorbed is None else lax.cond(is_absorbed, lambda: progress.dual, absorb)
+    kernel, at = fitted_kernel(problem, dual, inner, dtype)
     if multilevel and isinstance(kernel.matrix, Sparse):
-        plan = kernel.entries(at.s, at.t)
-        assert isinstance(plan, Sparse)
-        kernel = dataclasses.replace(kernel, hierarchy=Hierarchy.of(plan))
+        hierarchy = Hierarchy.of(links(kernel.entries(at.s, at.t)))
+        kernel = dataclasses.replace(kernel, hierarchy=hierarchy)
     max_steps = jnp.where(at.error > give_up_above, 0, max_steps)
     return rescale(
         kernel, at, progress._replace(dual=dual), jnp.minimum(tol, at_most), max_steps, step
     )
+
+
+def fitted_kernel(
+    problem: Problem, dual: Dual, inner: Array | bool = False, dtype: Any = None
+) -> tuple[Kernel, Scaled]:
+    """The kernel of absorbed potentials, with its rows fitted."""
+    emphasis = jnp.where(inner, _light_columns_first(problem.cols.weights), 1)
+    kernel = dataclasses.replace(problem.kernel(dual, dtype), emphasis=emphasis)
+    return kernel, kernel.with_fitted_rows(_lifted(kernel.cols, dual.t))
 
 
 def _light_columns_first(weights: Array) -> Array:

@@ -11,9 +11,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Sparse, take
+from jaxot.costs.forms import Dense, Matrix, Sparse, take
+from jaxot.costs.selection import least
 
 _MERGED_A_LEVEL = 3
+# Of a dense row. Rows that split their mass more widely make a system that needs no help.
+_LINKS = 16
+
+
+def links(plan: Matrix) -> Sparse:
+    """The entries of a stored plan on which clusters are built."""
+    if isinstance(plan, Sparse):
+        return plan
+    assert isinstance(plan, Dense)
+    cols, logs = least(-jnp.log(plan.values), min(_LINKS, plan.shape[1]))
+    rows = jnp.arange(cols.size, dtype=jnp.int32) // cols.shape[1]
+    masses = jnp.where(logs.ravel() < jnp.inf, plan.at(rows, cols.ravel()), 0)
+    return Sparse(rows, cols.ravel(), masses, plan.shape)
 
 
 class Hierarchy(NamedTuple):

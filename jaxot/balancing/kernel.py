@@ -5,12 +5,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxot.balancing.hierarchy import Hierarchy
 from jaxot.balancing.marginals import Marginal
-from jaxot.costs.forms import Dense, Form, Matrix, c_transform
+from jaxot.costs.forms import Blockwise, Dense, Form, Matrix, c_transform
 from jaxot.status import pytree
+
+OVERFLOW = 40
+"""Exponents stop here. Only potentials whose rounding is many epsilons reach it."""
 
 _UNDERFLOW = 800
 _ROUGH_ENTRIES = 2**17
@@ -66,6 +69,10 @@ class Kernel:
         error = jnp.abs(rows).sum() + jnp.abs(self.emphasis * cols).sum()
         return Scaled(s, t, row_sums, col_sums, error / self.rows.weights.sum())
 
+    def moved(self, at: Scaled) -> Array | float:
+        """The share of the mass, up to 1, against which errors are measured."""
+        return self.rows.share(at.row_sums)
+
     def scaled(self, s: Array, t: Array) -> Scaled:
         u, v = self.rows.scaling(s), self.cols.scaling(t)
         return self.point(s, t, u * self.dot(v), v * self.tdot(u))
@@ -74,16 +81,21 @@ class Kernel:
         """The scalings whose `s` gives the rows their demand."""
         v = self.cols.scaling(t)
         sums = self.dot(v)
-        s = self.rows.respond(sums)
+        s = self.rows.respond(self._seen(sums))
         u = self.rows.scaling(s)
         return self.point(s, t, u * sums, v * self.tdot(u))
 
     def fitted_cols(self, at: Scaled) -> Array:
         """The `t` that gives the columns their demand. It needs no product."""
         tiny = jnp.finfo(at.t.dtype).tiny
-        return self.cols.respond(
-            jnp.maximum(at.col_sums, tiny) / jnp.maximum(self.cols.scaling(at.t), tiny)
-        )
+        sums = jnp.maximum(at.col_sums, tiny) / jnp.maximum(self.cols.scaling(at.t), tiny)
+        return self.cols.respond(self._seen(sums))
+
+    def _seen(self, sums: Array) -> Array:
+        """Sums that underflowed in a narrower type, raised so that their inverses fit in it."""
+        if self.dtype == sums.dtype:
+            return sums
+        return jnp.maximum(sums, float(jnp.finfo(self.dtype).tiny) ** 0.9)
 
     def sweep(self, at: Scaled) -> Scaled:
         """Fit the columns, then fit the rows to the new columns."""
@@ -97,6 +109,10 @@ class Kernel:
         """How much higher the dual objective is at `end`, in epsilons."""
         rows = self.rows.gain(start.s, end.s - start.s) - (end.row_sums - start.row_sums)
         return rows.sum() + self.cols.gain(start.t, end.t - start.t).sum()
+
+    def rounding(self, at: Scaled) -> Array:
+        """That of `rise` from `at`."""
+        return jnp.sum(4 * jnp.finfo(self.dtype).eps * at.row_sums * (1 + jnp.abs(at.s)))
 
     def entries(self, s: Array, t: Array) -> Matrix:
         """The scaled matrix."""
@@ -120,6 +136,23 @@ class Problem:
     def at_epsilon(self, epsilon: Array) -> "Problem":
         return dataclasses.replace(self, epsilon=epsilon)
 
+    def floored(self) -> "Problem":
+        """This problem with vanishing weights raised, in all by less than the mass's rounding.
+
+        Their products would underflow, and their potentials run away unseen by any tolerance.
+        A line that may exceed its weight can matter however light it is.
+        """
+        if not self.rows.exact:
+            return self
+
+        def floored(side: Marginal) -> Marginal:
+            weights = lax.stop_gradient(side.weights)
+            floor = weights.sum() * (jnp.finfo(weights.dtype).eps / (8 * len(weights)))
+            added = jnp.where(side.live, jnp.maximum(floor - weights, 0), 0)
+            return dataclasses.replace(side, weights=side.weights + added)
+
+        return dataclasses.replace(self, rows=floored(self.rows), cols=floored(self.cols))
+
     def absorb(self, g: Array, t: Array) -> Dual:
         """Move the column potential `g + epsilon * t` into the kernel.
 
@@ -133,10 +166,12 @@ class Problem:
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 
     def _entry(self, cost: Array, row_toll: Array, col_toll: Array, dtype: Any) -> Array:
-        reduced = cost + row_toll + col_toll
+        # Tolls that cancel do so first. What is left rounds as the cost does, unless that is given.
+        is_given = dtype == cost.dtype and not isinstance(self.cost, Blockwise)
+        reduced = _exact_sum(cost, row_toll, col_toll) if is_given else cost + (row_toll + col_toll)
         near = reduced < _UNDERFLOW * self.epsilon  # also keeps +inf out of derivatives
         exponent = (jnp.where(near, reduced, 0) * (-1 / self.epsilon)).astype(dtype)
-        return jnp.exp(jnp.where(near, exponent, -jnp.inf))
+        return jnp.exp(jnp.where(near, jnp.minimum(exponent, OVERFLOW), -jnp.inf))
 
     def _tolls(self, dual: Dual) -> tuple[Array, Array]:
         """Minus the absorbed potentials. XLA would store a `cost - f` that `absorb` has too."""
@@ -170,16 +205,25 @@ class Problem:
         return jnp.sum(u * self.kernel(dual).dot(v))
 
     def objective(self, dual: Dual, mass: Array) -> Array:
-        """The dual objective, given the plan's mass. At the optimum it is the regularised value."""
-        product = self.rows.weights.sum() * self.cols.weights.sum()
+        """The dual objective, given the plan's mass, without the constant `epsilon sum(a b^T)`."""
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
-        return rows.payoff(dual.s) + cols.payoff(dual.t) + self.epsilon * (product - mass)
+        return rows.payoffs(dual.s).sum() + cols.payoffs(dual.t).sum() - self.epsilon * mass
 
 
 def pays_in_float32(matrix: Form | Matrix) -> bool:
     """Whether a float32 copy saves more on this matrix than a second loop takes to compile."""
     double = isinstance(matrix, Dense) and matrix.dtype == jnp.float64
     return double and matrix.shape[0] * matrix.shape[1] >= _ROUGH_ENTRIES
+
+
+def _exact_sum(cost: Array, row: Array, col: Array) -> Array:
+    """`cost + row + col`, rounded only at the end where it is small (Knuth's two-sum).
+
+    So the kernel is that of the given costs, however large the potentials are.
+    """
+    high = row + col
+    part = high - row
+    return (cost + high) + ((row - (high - part)) + (col - part))
 
 
 def _outer(u: Array, v: Array) -> Array:

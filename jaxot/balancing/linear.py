@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
+from jaxot.balancing.hierarchy import links
 from jaxot.balancing.kernel import Kernel, Scaled
-from jaxot.costs.forms import Sparse
 
 
 def reciprocal(x: Array) -> Array:
@@ -48,6 +49,17 @@ def conjugate_gradient(
     return scaled[0] * scale * size
 
 
+def _exact_inverse(factor: Array, diagonal: Array, least: Array) -> Callable[[Array], Array]:
+    """Of the matrix that is `-factor^T factor` off its `diagonal`, and dominates by `least`."""
+    eye = jnp.eye(len(diagonal), dtype=bool)
+    links = jnp.where(eye, 0, jnp.matmul(factor.T, factor, precision="highest"))
+    diagonal = jnp.maximum(diagonal, links.sum(1) + least)
+    scale = jnp.sqrt(reciprocal(diagonal))
+    unit = jnp.where(eye, 1 + 8 * jnp.finfo(factor.dtype).eps, -links * scale * scale[:, None])
+    root = lax.linalg.cholesky(unit, symmetrize_input=False)
+    return lambda residual: jnp.nan_to_num(scale * cho_solve((root, True), scale * residual))
+
+
 @dataclasses.dataclass(frozen=True)
 class Hessian:
     """`[[diag(row_diagonal), P], [P^T, diag(col_diagonal)]]` with `P = diag(u) K diag(v)`."""
@@ -57,6 +69,8 @@ class Hessian:
     v: Array
     row_diagonal: Array
     col_diagonal: Array
+    factorise: bool = False
+    """Whether to precondition with a Cholesky factor, for which the kernel must be dense."""
 
     @classmethod
     def at(cls, kernel: Kernel, scaled: Scaled) -> "Hessian":
@@ -102,12 +116,14 @@ class Hessian:
 
         correction = None
         if self.kernel.hierarchy is not None:
-            plan = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v)
-            assert isinstance(plan, Sparse)
+            plan = links(self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v))
             whole = jnp.concatenate([damped, self.row_diagonal])
             correction = self.kernel.hierarchy.correction(
                 plan.values, whole, float(jnp.finfo(dtype).eps)
             )
+        if self.factorise:
+            scaled = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, root_weights, self.v)
+            correction = _exact_inverse(scaled.todense(), diagonal, damping)
         diagonal = lax.stop_gradient(diagonal)
         return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, rough)
 

@@ -5,6 +5,7 @@ marginal states its part of the dual problem in that log-scaling `s`.
 """
 
 import dataclasses
+import math
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,7 +13,8 @@ from jax import Array
 
 from jaxot.status import pytree
 
-_VANISHED = 1e3
+# Below this many roundings of the weights, the mass that capped lines move is noise.
+_CAPPED_NOISE = 200
 
 
 @pytree
@@ -42,6 +44,10 @@ class Marginal:
         sums = jnp.where(softmin < jnp.inf, jnp.exp((base - softmin) / epsilon), 1)
         return base + epsilon * self.around(base, epsilon).respond(sums)
 
+    def share(self, sums: Array) -> Array | float:
+        """The share of the weights that these sums move, as far as a tolerance can follow it."""
+        return 1.0
+
     def scaling(self, s: Array) -> Array:
         return self.weights * jnp.exp(s)
 
@@ -57,9 +63,9 @@ class Marginal:
         """The integral of `demand` from `s` to `s + change`."""
         return self.weights * change
 
-    def payoff(self, s: Array) -> Array:
-        """This side's term of the dual objective."""
-        return jnp.sum(self.weights * (self.base + self.epsilon * s))
+    def payoffs(self, s: Array | float) -> Array:
+        """Each line's term of the dual objective."""
+        return self.weights * (self.base + self.epsilon * s)
 
     def respond(self, kernel_sums: Array) -> Array:
         """The `s` at which lines meet their demand, given their sums before scaling."""
@@ -72,16 +78,24 @@ class Marginal:
 
 @pytree
 class Relaxed(Marginal):
-    """Sums that may leave the weights at the price `rho * KL(sums | weights)`."""
+    """Sums that may leave the weights at the price `rho * KL(sums | weights)`.
+
+    Potentials count from `origin`, as if that much were taken off every cost.
+    """
 
     exact: ClassVar[bool] = False
     rho: Array
+    origin: Array | float = 0.0
 
     def cap(self, potential: Array) -> Array:
-        return super().cap(jnp.minimum(potential, _VANISHED * self.rho))
+        vanished = -math.log(jnp.finfo(potential.dtype).tiny)
+        return super().cap(jnp.minimum(potential, self.origin + vanished * self.rho))
 
-    def _exponent(self, s: Array) -> Array:
-        return -(self.base + self.epsilon * s) / self.rho
+    def share(self, sums: Array) -> Array:
+        return jnp.clip(sums.sum() / self.weights.sum(), jnp.finfo(sums.dtype).tiny ** 0.6, 1)
+
+    def _exponent(self, s: Array | float) -> Array:
+        return -(self.base - self.origin + self.epsilon * s) / self.rho
 
     def demand(self, s: Array) -> Array:
         return self.weights * jnp.exp(self._exponent(s))
@@ -94,11 +108,11 @@ class Relaxed(Marginal):
         larger = self.demand(jnp.minimum(s, s + change))
         return -jnp.sign(change) * larger * jnp.expm1(-softness * abs(change)) / softness
 
-    def payoff(self, s: Array) -> Array:
-        return -self.rho * jnp.sum(self.weights * jnp.expm1(self._exponent(s)))
+    def payoffs(self, s: Array | float) -> Array:
+        return self.weights * (-self.rho * jnp.expm1(self._exponent(s)))
 
     def _response(self, kernel_sums: Array) -> Array:
-        return -(self.base / self.rho + jnp.log(kernel_sums)) / (1 + self.epsilon / self.rho)
+        return (self._exponent(0.0) - jnp.log(kernel_sums)) / (1 + self.epsilon / self.rho)
 
 
 @pytree
@@ -110,6 +124,10 @@ class Capped(Marginal):
 
     def cap(self, potential: Array) -> Array:
         return super().cap(jnp.minimum(potential, self.ceiling))
+
+    def share(self, sums: Array) -> Array:
+        noise = _CAPPED_NOISE * jnp.finfo(sums.dtype).eps
+        return jnp.clip(sums.sum() / self.weights.sum(), noise, 1)
 
     def _unused(self, s: Array | float) -> Array:
         never = ~self.live | (self.ceiling == jnp.inf)
@@ -125,8 +143,8 @@ class Capped(Marginal):
     def gain(self, s: Array, change: Array) -> Array:
         return self.weights * (change - self._unused(s) * jnp.expm1(change))
 
-    def payoff(self, s: Array) -> Array:
-        return super().payoff(s) - self.epsilon * self.curvature(s).sum()
+    def payoffs(self, s: Array | float) -> Array:
+        return super().payoffs(s) - self.epsilon * self.weights * self._unused(s)
 
     def _response(self, kernel_sums: Array) -> Array:
         return -jnp.log(kernel_sums + self._unused(0.0))

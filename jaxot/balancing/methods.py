@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxot.balancing.driver import Step
 from jaxot.balancing.paper import kr_step, lb_step, ne_step, sk_step
@@ -58,7 +58,8 @@ class PathOptions:
             "growth": self.growth,
             "tol": self.stage_tol,
         }
-        return default._replace(**{k: value for k, value in given.items() if value is not None})
+        given = {name: value for name, value in given.items() if value is not None}
+        return default._replace(**lax.stop_gradient(given))
 
     def faults(self) -> Faults:
         wrong = [

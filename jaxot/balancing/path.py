@@ -4,13 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.careful import careful_stage
 from jaxot.balancing.driver import Progress, Step, select, stage
 from jaxot.balancing.feasibility import violates_hall
-from jaxot.balancing.kernel import Dual, Problem, pays_in_float32
+from jaxot.balancing.gauge import Shrinking, levelled
+from jaxot.balancing.kernel import Problem, pays_in_float32
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.tuned import tuned_step
 from jaxot.status import Status
@@ -20,8 +21,14 @@ _FIRST_STAGE_TOL = 0.05
 _TIGHTEST_STAGE_TOL = 1e-7
 _FAILURES_BEFORE_RETREAT = 3
 _MAX_RETREATS = 32
+# Of the tolerance after a retreat. Less repeats the same failure several times on histograms.
+_STRICTER = 100
 _MAX_IDLE_STAGES = 200
 _ROUGH_TOL = 5e-7
+# Of a careful path's inner stages, in roundings: mass that lags is what the path is there to move.
+_CAREFUL_TOL = 100
+# Of the first epsilon over the last, within the range of float32.
+LONGEST_PATH = 1e36
 
 
 class Path(NamedTuple):
@@ -29,6 +36,8 @@ class Path(NamedTuple):
 
     By default that tolerance falls with epsilon: mass left misplaced costs ever more steps later.
     A `warm` path tries the epsilon `first`, by default the last, and climbs if it starts poorly.
+    No retreat starts from `highest` or above: where pairs are forbidden, no epsilon may be easy.
+    After `patience` steps without a new level the path gives up, for a `careful` one to take over.
     """
 
     start: Array
@@ -36,6 +45,11 @@ class Path(NamedTuple):
     tol: Array | float | None = None
     warm: bool = False
     first: Array | None = None
+    highest: Array | float = jnp.inf
+    patience: Array | int | None = None
+    careful: bool = False
+    is_absorbed: Array | None = None
+    """Whether the first stage may keep the potentials as they are."""
 
 
 Run = Callable[..., Progress]
@@ -66,10 +80,12 @@ def follow(
         after = with_infeasibility(here, before, after, tol) if may_be_infeasible else after
         return after, None, after.status == Status.INFEASIBLE.value
 
-    if step is tuned_step and pays_in_float32(problem.cost):
+    if step is tuned_step and pays_in_float32(problem.cost) and path and not path.careful:
         rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
         progress = walk(problem, progress, rough_tol, max_steps, path, visit, dtype=jnp.float32)[0]
-        path = None
+        gave_up = progress.status == Status.MAX_STEPS.value
+        max_steps = jnp.where(gave_up, progress.steps, max_steps)
+        path = path._replace(warm=True, first=None, is_absorbed=progress.converged)
     return walk(problem, progress, tol, max_steps, path, visit, step=step)[0]
 
 
@@ -96,6 +112,12 @@ class _Walk(NamedTuple):
     strict: Array
     """A tolerance under the error that caused a retreat, so that the retreat mends it."""
     idle: Array
+    visits: Array
+    lowest: Array
+    """The lowest level that was solved, and the steps until then."""
+    steps_to_lowest: Array
+    shrinking: Shrinking
+    began_again: Array
     done: Array
 
 
@@ -115,94 +137,107 @@ def walk(
 
     Returns the progress, the memo and the epsilon of the last visit.
     """
-    start, growth, stage_tol, warm, first = path or Path(problem.epsilon)
-    start, growth, stage_tol, first = lax.stop_gradient((start, growth, stage_tol, first))
+    given = path or Path(problem.epsilon, highest=0.0)
+    start, growth, stage_tol, first = lax.stop_gradient((*given[:3], given.first))
+    if given.careful and stage_tol is None:
+        stage_tol = _CAREFUL_TOL * float(jnp.finfo(problem.epsilon.dtype).eps)
 
     def level_of(epsilon: Array) -> Array:
-        levels = jnp.round(jnp.log(epsilon / problem.epsilon) / jnp.log(growth))
+        ratio = jnp.minimum(epsilon / problem.epsilon, LONGEST_PATH)
+        levels = jnp.round(jnp.log(ratio) / jnp.log(growth))
         return jnp.nan_to_num(jnp.clip(levels, 0, 1000)).astype(problem.epsilon.dtype)
 
-    top = level_of(start)
+    top, from_caller = level_of(start), given.warm and first is None
 
     def advance(walk: _Walk) -> _Walk:
         here = problem.at_epsilon(problem.epsilon * growth**walk.level)
         last = walk.level == 0
-        may_climb = warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
-        may_climb &= walk.level < top
+        may_climb = given.warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
+        may_climb &= (walk.level < top) & ~walk.shrinking.on_trial
         loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
-        loose = jnp.maximum(
-            tol, jnp.minimum(loose if stage_tol is None else stage_tol, walk.strict)
-        )
+        loose = jnp.minimum(loose if stage_tol is None else stage_tol, walk.strict)
+        limit = max_steps
+        if given.patience is not None:
+            limit = jnp.minimum(max_steps, walk.steps_to_lowest + given.patience)
+        is_absorbed = given.is_absorbed
+        if is_absorbed is not None:
+            is_absorbed &= walk.visits == 0
         run = functools.partial(
-            stage,
-            tol=jnp.where(last, tol, loose),
-            max_steps=max_steps,
+            careful_stage if given.careful else stage,
+            tol=jnp.where(last, tol, jnp.maximum(tol, loose)),
+            max_steps=limit,
             step=step,
             dtype=dtype,
             inner=~last,
-            give_up_above=jnp.where(may_climb, _POOR_START, jnp.inf),
+            is_absorbed=is_absorbed,
+            give_up_above=jnp.where(may_climb | walk.shrinking.on_trial, _POOR_START, jnp.inf),
         )
         after, memo, stop = visit(run, here, walk.progress, walk.memo)
         solved = after.status != Status.MAX_STEPS.value
         spent = after.steps >= max_steps
         idle = after.steps == walk.progress.steps
-        failures = jnp.where(solved, 0, walk.failures + ~idle)
-        # Potentials that have far to go get there sooner at a larger epsilon.
-        retreats = (failures >= _FAILURES_BEFORE_RETREAT) & (walk.retreats < _MAX_RETREATS)
-        retreats &= path is not None
-        climbs = jnp.where(retreats, 2, (may_climb & idle) * jnp.clip(top - walk.level, 0, 2))
-        done = stop | (last & (solved | spent))
-        level = jnp.where(solved, walk.level - 1, walk.level + climbs)
-        level = jnp.where(done, walk.level, jnp.where(spent, 0, level))
 
-        g = _level_masses(here, after.dual)
+        f, g = levelled(here, after.dual)
+        shrinking, undo, factor = walk.shrinking.after(here, f, g, solved & ~spent)
+        reset = shrinking.on_trial
+        solved &= ~undo
+        # A bloated start may be too far down the path for 0 to replace it. Begin again at the top.
+        afresh = from_caller & undo & walk.shrinking.from_zero & ~walk.began_again & ~spent
+        shrinking = select(afresh, Shrinking.start(problem, warm=False), shrinking)
+
+        failures = jnp.where(solved | undo, 0, walk.failures + ~idle)
+        # Potentials that have far to go get there sooner at a larger epsilon.
+        failing = failures >= _FAILURES_BEFORE_RETREAT * (1 + walk.retreats)
+        retreats = failing & (walk.retreats < _MAX_RETREATS) & (here.epsilon < given.highest)
+        climbs = jnp.where(retreats, 2, (may_climb & idle) * jnp.clip(top - walk.level, 0, 2))
+        gives_up = ~solved & ~spent & (after.steps >= limit)
+        done = stop | gives_up | (last & ~reset & ~undo & (solved | spent))
+        level = jnp.where(solved, walk.level - 1, walk.level + climbs)
+        level = jnp.where(done | reset, walk.level, jnp.where(spent, 0, level))
+        level = jnp.where(afresh & ~done, top, level)
+
         # Potentials are nearly linear in epsilon, so extrapolate from the last two stages.
         ahead = jnp.where(solved & (walk.solved > 0), g + (g - walk.settled) / growth, g)
+        ahead = jnp.where(reset, factor * g, jnp.where(undo, walk.settled * ~afresh, ahead))
         restart = after.dual._replace(g=ahead, t=jnp.zeros_like(g))
-        keep = done | ((level == walk.level) & (not isinstance(problem.rows, Relaxed)))
+        stays = (level == walk.level) & ~reset & ~undo
+        keep = done | (stays & (not isinstance(problem.rows, Relaxed)))
+        lower = solved & (walk.level < walk.lowest)
         return _Walk(
-            after._replace(dual=select(keep, after.dual, restart)),
-            memo,
-            level,
-            jnp.where(solved, g, walk.settled),
-            jnp.where(climbs > 0, 0, walk.solved + solved),
-            failures,
-            walk.retreats + retreats,
-            jnp.fmin(walk.strict, jnp.where(retreats, after.error / 4, jnp.inf)),
-            walk.idle + (idle & (level >= walk.level)),
-            done,
+            progress=after._replace(dual=select(keep, after.dual, restart)),
+            memo=memo,
+            level=level,
+            settled=jnp.where(solved, g, walk.settled),
+            solved=jnp.where((climbs > 0) | reset | undo, 0, walk.solved + solved),
+            failures=failures,
+            retreats=walk.retreats + retreats,
+            strict=jnp.where(retreats, jnp.fmin(loose, after.error) / _STRICTER, walk.strict),
+            idle=walk.idle + (idle & (level >= walk.level) & ~reset),
+            visits=walk.visits + 1,
+            lowest=jnp.where(afresh, jnp.inf, jnp.where(lower, walk.level, walk.lowest)),
+            steps_to_lowest=jnp.where(lower, after.steps, walk.steps_to_lowest),
+            shrinking=shrinking,
+            began_again=walk.began_again | afresh,
+            done=done,
         )
 
-    level = level_of(problem.epsilon if first is None else first) if warm else top
-    zero = jnp.int32(0)
+    zero, far, no = jnp.int32(0), top + jnp.inf, jnp.array(False)
     begin = _Walk(
-        progress,
-        memo,
-        level,
-        progress.dual.g,
-        zero,
-        zero,
-        zero,
-        top + jnp.inf,
-        zero,
-        jnp.array(False),
+        progress=progress,
+        memo=memo,
+        level=level_of(problem.epsilon if first is None else first) if given.warm else top,
+        settled=progress.dual.g,
+        solved=zero,
+        failures=zero,
+        retreats=zero,
+        strict=far,
+        idle=zero,
+        visits=zero,
+        lowest=far,
+        steps_to_lowest=progress.steps,
+        shrinking=Shrinking.start(problem, from_caller),
+        began_again=no,
+        done=no,
     )
     end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
     return end.progress, end.memo, problem.epsilon * growth**end.level
-
-
-def _level_masses(problem: Problem, dual: Dual) -> Array:
-    """The column potential, shifted against the rows' by the best constant.
-
-    Relaxed marginals then demand equal mass, which damped steps are slow to achieve. Exact ones
-    are indifferent, and the shift keeps the potentials near 0, where rounding is least.
-    """
-    f, g = dual.potentials(problem.epsilon)
-    rows, cols = problem.rows, problem.cols
-    if isinstance(rows, Relaxed) and isinstance(cols, Relaxed):
-        row_mass = jax.nn.logsumexp(-f / rows.rho, b=rows.weights)
-        col_mass = jax.nn.logsumexp(-g / cols.rho, b=cols.weights)
-        return g + (col_mass - row_mass) / (1 / rows.rho + 1 / cols.rho)
-    if rows.exact and cols.exact:
-        return g - jnp.sum(cols.weights * g) / cols.weights.sum()
-    return g

@@ -1,16 +1,24 @@
 """Matrix balancing: entropic transport at epsilon 1 with the cost `-log A`."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.attempts import (
+    Effort,
+    escalate,
+    is_unsettled,
+    search_and_solve,
+    with_retry,
+    without,
+)
 from jaxot.balancing.driver import Progress
+from jaxot.balancing.gauge import usable_start
 from jaxot.balancing.implicit import DIFF_MODES, differentiable
+from jaxot.balancing.judge import judge_scaling
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.matrices import (
@@ -21,11 +29,11 @@ from jaxot.balancing.matrices import (
     symmetry_faults,
     to_cost,
 )
-from jaxot.balancing.methods import LOOSEST_TOL, STEPS, PathOptions, default_max_steps
+from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
 from jaxot.balancing.path import Path, follow
 from jaxot.balancing.result import Scaling
-from jaxot.balancing.structure import Structure, analyse, is_nearly_full, linked_by
-from jaxot.costs.forms import Dense, Sparse
+from jaxot.balancing.structure import Structure
+from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import as_scalar, as_start, as_vector, require_choice, shape_and_type
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
@@ -33,7 +41,6 @@ from jaxot.status import Fault, Status, any_fault, first_status, poison, report
 
 Pair = tuple[Array, Array]
 
-_TRIAL_ENTRIES = 2**15
 _TRIAL_STEPS = 20
 
 
@@ -104,10 +111,12 @@ def balance(
     start = as_start(init, ("log_row", "log_col"), n, m, dtype)
     tol = as_scalar("tol", tol, dtype)
     traits = _Traits(log, bool(symmetric), is_full(matrix, log), diff)
-    return report(_balance(matrix, rows, cols, start, tol, controls, traits))
+    inputs = matrix, rows, cols, start, tol, controls
+    core = functools.partial(_balance, *inputs, traits)
+    return report(escalate(core, Effort(search=True, retry=False), inputs))
 
 
-@functools.partial(jax.jit, static_argnames="traits")
+@functools.partial(jax.jit, static_argnames=("traits", "effort"))
 @on_any_mesh
 def _balance(
     matrix: Matrix,
@@ -117,7 +126,8 @@ def _balance(
     tol: Array | None,
     controls: PathOptions,
     traits: _Traits,
-) -> Scaling:
+    effort: Effort,
+) -> tuple[Scaling, Array]:
     log, symmetric, full, diff = traits
     cost, faults = to_cost(matrix, log, rows, cols)
     spoiled = any_fault(faults)
@@ -139,23 +149,23 @@ def _balance(
         max_steps = default_max_steps(controls.method, cost.values.size)
     max_steps = jnp.where(any_fault(faults), 0, max_steps)
 
-    solve = functools.partial(_solve, lax.stop_gradient(init), goal / total, controls, symmetric)
+    solve = functools.partial(_solve, init, goal / total, controls, symmetric, effort.retry)
     if full:
         structure, progress = Structure.total(cost), solve(problem, max_steps)
     else:
-        try_first = controls.method == "auto" and cost.values.size >= _TRIAL_ENTRIES
-        structure, progress = _judge_and_solve(
-            lax.stop_gradient(problem), solve, max_steps, ~any_fault(faults), try_first
+        trial_steps = _TRIAL_STEPS * (controls.method == "auto")
+        structure, progress = search_and_solve(
+            lax.stop_gradient(problem), solve, max_steps, ~any_fault(faults), trial_steps
         )
     infeasible = any_fault(impossible) | (structure.unplaced > 0)
-    problem = _without(structure.vanishing, problem)
+    problem = without(structure.vanishing, problem)
 
-    logs = _log_scalings(problem, differentiable(problem, progress.dual, diff), structure.blocks)
+    logs = _log_scalings(
+        problem, differentiable(problem.floored(), progress.dual, diff), structure.blocks
+    )
     if symmetric:
         logs = ((logs[0] + logs[1]) / 2,) * 2
-    error, rounding = _error(*lax.stop_gradient((cost, a, b, logs)))
-    if tol is None:
-        goal = jnp.clip(jnp.nan_to_num(rounding), goal, jnp.maximum(LOOSEST_TOL * total, goal))
+    error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=tol is None)
     status = first_status(
         faults,
         (infeasible, Status.INFEASIBLE),
@@ -170,7 +180,7 @@ def _balance(
         _published(*side, wrong) for side in ((logs[0], a, rows), (logs[1], b, cols))
     )
     history = progress.history
-    return Scaling(
+    scaling = Scaling(
         status=status,
         steps=progress.steps,
         _faults=faults,
@@ -184,57 +194,7 @@ def _balance(
         _structure=structure,
         _pairs=(cost.rows, cost.cols) if isinstance(cost, Sparse) else None,
     )
-
-
-def _without(vanishing: Array, problem: Problem) -> Problem:
-    cost = problem.cost
-    assert isinstance(cost, Dense | Sparse)
-    kept = dataclasses.replace(cost, values=jnp.where(vanishing, jnp.inf, cost.values))
-    return dataclasses.replace(problem, cost=kept)
-
-
-def _judge_and_solve(
-    problem: Problem,
-    solve: Callable[[Problem, Array], Progress],
-    max_steps: Array,
-    sound: Array,
-    try_first: bool,
-) -> tuple[Structure, Progress]:
-    """Judge the pattern, and balance the entries that need not vanish.
-
-    A large matrix is balanced in less time than its pattern is searched, and a balanced matrix
-    mostly proves its own total support. With `try_first`, the search waits for a short trial.
-    """
-    a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
-    assert isinstance(cost, Dense | Sparse)
-
-    def attempt(trial: Array | bool) -> tuple[Structure, Progress]:
-        structure = analyse(cost, a, b, sound & jnp.logical_not(trial))
-        limit = jnp.where(trial, jnp.minimum(max_steps, _TRIAL_STEPS), max_steps)
-        limit = jnp.where(structure.unplaced > 0, 0, limit)
-        return structure, solve(_without(structure.vanishing, problem), limit)
-
-    if not try_first:
-        return attempt(False)
-
-    # One loop holds both attempts, so that the solver is compiled once.
-    def settle(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        trial = state[1]
-        structure, progress = attempt(trial)
-        finished = trial & (progress.status != Status.MAX_STEPS.value)
-        error = (progress.error + 4 * jnp.finfo(a.dtype).eps) * a.sum()
-
-        def prove() -> tuple[Array, Array]:
-            plan = problem.plan(progress.dual)
-            assert isinstance(plan, Dense | Sparse)
-            return linked_by(cost, finished & (plan.values > error))
-
-        proven, blocks = lax.cond(finished, prove, lambda: (False, structure.blocks))
-        return (structure._replace(blocks=blocks), progress), jnp.array(False), ~trial | proven
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, False))
-    start = blank, sound & ~is_nearly_full(cost, a, b), jnp.array(False)
-    return lax.while_loop(lambda state: ~state[2], settle, start)[0]
+    return scaling, is_unsettled(progress, max_steps) & ~infeasible
 
 
 def _solve(
@@ -242,24 +202,29 @@ def _solve(
     tol: Array,
     controls: PathOptions,
     symmetric: bool,
+    retry: bool,
     problem: Problem,
     max_steps: Array,
+    unplaced: Array | float = 0.0,
 ) -> Progress:
+    problem = lax.stop_gradient(problem.floored())
     a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
     spread, g = spread_and_offsets(cost, a, b)
-    if init is not None:
-        g = jnp.where(jnp.isfinite(init) & (b > 0), init - jnp.log(b), g)
+    start = g if init is None else usable_start(init - jnp.log(b), g, problem.cols, 1 + spread)
     # Leave room for the rounding of the scalings that are returned, and for averaging them.
     eps = jnp.finfo(cost.dtype).eps
     aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
-    return follow(
-        problem,
-        Progress.at(problem, g, controls.history),
-        jnp.maximum(aim, 2 * eps),
-        max_steps,
-        controls.path(Path(spread / 4, warm=init is not None)),
-        STEPS[controls.method],
-    )
+
+    def attempt(path: Path, progress: Progress, max_steps: Array) -> Progress:
+        step = STEPS[controls.method]
+        return follow(problem, progress, jnp.maximum(aim, 2 * eps), max_steps, path, step)
+
+    path = controls.path(Path(spread / 4, warm=init is not None, highest=spread))
+    progress = Progress.at(problem, start, controls.history)
+    max_steps = jnp.where(unplaced > 0, 0, max_steps)
+    if controls.method != "auto":
+        return attempt(path, progress, max_steps)
+    return with_retry(attempt, problem, path, progress, g, max_steps, retry)
 
 
 def _log_scalings(problem: Problem, dual: Dual, blocks: Array) -> Pair:
@@ -278,14 +243,6 @@ def _log_scalings(problem: Problem, dual: Dual, blocks: Array) -> Pair:
     shift = jax.ops.segment_sum(share * sign * (absorbed + small), blocks, lines)[blocks]
     logs = jnp.where(live, (absorbed - sign * shift) + small, 0)
     return logs[:n], logs[n:]
-
-
-def _error(cost: Dense | Sparse, a: Array, b: Array, logs: Pair) -> Pair:
-    """The error of the scalings as they are returned, and what their rounding alone may cause."""
-    scaled = cost.map(lambda c, row, col: jnp.exp(row + col - c), *logs)
-    error = jnp.abs(scaled.sum(1) - a).sum() + jnp.abs(scaled.sum(0) - b).sum()
-    size = jnp.sum(a * (4 + jnp.abs(logs[0]))) + jnp.sum(b * (4 + jnp.abs(logs[1])))
-    return error, 2 * jnp.finfo(a.dtype).eps * size
 
 
 def _published(logs: Array, sums: Array, asked: Array | None, wrong: Array) -> Pair:

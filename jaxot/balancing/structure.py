@@ -5,6 +5,7 @@ exactly if it lies on a cycle that goes from rows to columns along any entry, an
 entries that carry flow. Equal sums are decided exactly, and others up to their rounding.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from jax import Array, lax
 
 from jaxot.balancing.flow import FAR, distances, maximum_flow
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled, unshuffled
-from jaxot.costs.forms import Dense, Sparse, take
+from jaxot.costs.forms import Dense, Form, Sparse, take
+from jaxot.costs.inputs import scaled_total
+from jaxot.costs.loops import when
 
 
 class Structure(NamedTuple):
@@ -41,17 +44,16 @@ class Structure(NamedTuple):
         return cls(jnp.zeros((), cost.dtype), rows, cols, entries, jnp.zeros(n + m, jnp.int32))
 
 
-def analyse(cost: Dense | Sparse, a: Array, b: Array, wanted: Array | bool = True) -> Structure:
+def analyse(cost: Dense | Sparse, a: Array, b: Array, needed: Array | None = None) -> Structure:
     """Judge the pattern of finite costs against row sums `a` and column sums `b` of equal total.
 
-    Lines whose sum is 0 must have no entries. Unless `wanted`, nothing is searched or found.
+    Lines whose sum is 0 must have no entries. Unless `needed`, which is by default
+    `needs_search`, nothing is searched or found.
     """
     cost, a, b = lax.stop_gradient((cost, a, b))
-    needed = wanted & ~is_nearly_full(cost, a, b)
-    # Under vmap both branches run, so the search is also told when it is not needed.
-    return lax.cond(
-        needed, lambda: _search(Graph.of(cost), a, b, needed), lambda: Structure.total(cost)
-    )
+    needed = needs_search(cost, a, b) if needed is None else needed
+    # Under vmap every member runs if one does, so the search is also told when it is not needed.
+    return when(needed, lambda: _search(Graph.of(cost), a, b, needed), Structure.total(cost))
 
 
 def linked_by(cost: Dense | Sparse, heavy: Array) -> tuple[Array, Array]:
@@ -66,15 +68,60 @@ def linked_by(cost: Dense | Sparse, heavy: Array) -> tuple[Array, Array]:
     return jnp.all(linked | ~edges), unshuffled(first)
 
 
-def is_nearly_full(cost: Dense | Sparse, a: Array, b: Array) -> Array:
-    """Only a block of zeros whose rows and columns together hold the total mass can do harm."""
-    graph = Graph.of(cost)
+def needs_search(cost: Form, a: Array, b: Array) -> Array:
+    """Whether so many pairs are forbidden that others might have to vanish."""
+    cost, a, b = lax.stop_gradient((cost, a, b))
+    if isinstance(cost, Sparse):
+        return ~_is_nearly_full(cost, a, b)
+    some = scaled_total(cost) == jnp.inf  # the check of the costs has computed this
+    return lax.cond(some, lambda: ~_is_nearly_full(cost, a, b), lambda: False)
 
-    def most_missed(graph: Graph, own: Array, other: Array) -> Array:
-        reached = graph.rows.sum(jnp.where(graph.edges, graph.cols.at(other), 0))
+
+def _is_nearly_full(cost: Form, a: Array, b: Array) -> Array:
+    """Only a block of zeros whose rows and columns together hold the total mass can do harm."""
+    allowed = cost.map(lambda c, *_: (c < jnp.inf).astype(c.dtype))
+
+    def most_missed(reached: Array, own: Array, other: Array) -> Array:
         return jnp.where(own > 0, 1 - reached / other.sum(), 0).max()
 
-    return most_missed(graph, a, b) + most_missed(graph.T, b, a) < 0.99
+    return most_missed(allowed.dot(b), a, b) + most_missed(allowed.tdot(a), b, a) < 0.99
+
+
+def separating_shifts(
+    cost: Dense | Sparse, structure: Structure, f: Array, g: Array, margin: Array | float
+) -> tuple[Array, Array]:
+    """What to add to `f` and to `g` so that `f + g <= cost - margin` on the vanishing entries.
+
+    A block's rows fall as its columns rise, which changes nothing within it. Each round follows
+    every block's tightest entry to the end, so that long chains take few rounds.
+    """
+    cost, f, g, margin = lax.stop_gradient((cost, f, g, margin))
+    rows, cols, _ = graph = Graph.of(cost)
+    of_row, of_col = structure.blocks[: rows.size], structure.blocks[rows.size :]
+    blocks = jnp.arange(graph.nodes, dtype=jnp.int32)
+    Chain = tuple[Array, Array, Array]
+
+    def double(_: int, chain: Chain) -> Chain:
+        fall, room, parent = chain
+        return jnp.minimum(fall, room + fall[parent]), room + room[parent], parent[parent]
+
+    def lower(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift, count, _ = state
+        low, high = f + shift[of_row], g - shift[of_col]
+        slack = jnp.where(structure.vanishing, cost.values - rows.at(low) - cols.at(high), jnp.inf)
+        tightest = dataclasses.replace(cost, values=slack).min(1)
+        partner = rows.min(cols.at(of_col), slack == rows.at(tightest), graph.nodes - 1)
+        room = jnp.full_like(shift, jnp.inf).at[of_row].min(tightest)
+        parent = jnp.zeros_like(blocks).at[of_row].max(partner * (tightest == room[of_row]))
+        room -= margin
+        chain = jnp.minimum(room, 0), room, parent
+        fall = lax.fori_loop(0, graph.nodes.bit_length(), double, chain)[0]
+        rounding = 8 * jnp.finfo(f.dtype).eps * (abs(low).max() + abs(high).max() + margin)
+        return shift + fall, count + 1, room.min() < -rounding
+
+    start = jnp.zeros(graph.nodes, f.dtype), jnp.int32(0), structure.vanishing.any()
+    shift = lax.while_loop(lambda state: state[2] & (state[1] < graph.nodes), lower, start)[0]
+    return shift[of_row], -shift[of_col]
 
 
 def _search(graph: Graph, a: Array, b: Array, needed: Array) -> Structure:

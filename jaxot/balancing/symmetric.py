@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from jaxot.balancing.driver import Progress, rescale
 from jaxot.balancing.kernel import Dual, Kernel, Problem, Scaled
-from jaxot.balancing.linear import reciprocal
 from jaxot.costs.sharding import whole
 
 _WIDEST_START = 30.0
@@ -27,7 +26,9 @@ def balance_self(
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
     fitted = kernel.rows.respond(kernel.dot(whole(kernel.rows.scaling(s))))
     start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1
-    return rescale(kernel, start, progress._replace(dual=dual), tol, max_steps, _averaged_step)
+    # The diagonal bounds the scalings, so they may go as far as they like.
+    progress = progress._replace(dual=dual)
+    return rescale(kernel, start, progress, tol, max_steps, _averaged_step, max_drift=jnp.inf)
 
 
 def _with_both(kernel: Kernel, s: Array) -> Scaled:
@@ -39,5 +40,8 @@ def _with_both(kernel: Kernel, s: Array) -> Scaled:
 def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     # The linearised error shrinks by |1 - size (1 + eigenvalue)|: by 3 or more with this size.
     size = jnp.asarray(2 / 3, at.s.dtype)
-    response = kernel.rows.respond(at.row_sums * reciprocal(kernel.rows.scaling(at.s)))
+    # The diagonal alone gives `u`, which stands in where the sums of a light line underflow.
+    u = kernel.rows.scaling(at.s)
+    sums = jnp.maximum(at.row_sums / jnp.maximum(u, jnp.finfo(u.dtype).tiny), u)
+    response = kernel.rows.respond(sums)
     return _with_both(kernel, at.s + size * (response - at.s)), size

@@ -14,7 +14,7 @@ _LONGEST_MOVE = 12.0
 _LOOSEST_CG = 0.25
 _TIGHTEST_CG = 0.05
 _MAX_CG = 1000
-_SHORTEST_STEP = 2.0**-12
+SHORTEST_STEP = 2.0**-12
 
 
 class _Trial(NamedTuple):
@@ -40,7 +40,7 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Sc
     )
 
     def advance(last: _Trial) -> _Trial:
-        size = jnp.where(last.size > _SHORTEST_STEP, last.size / 2, 0)
+        size = jnp.where(last.size > SHORTEST_STEP, last.size / 2, 0)
         size = jnp.where(last.accepted, last.size, size)
         t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + size * direction)
         tried = kernel.with_fitted_rows(t)
@@ -67,10 +67,9 @@ def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> tuple[Arra
     hessian = Hessian.at(kernel, at)
     # The system is an M-matrix, so this damping keeps every entry of the step within the move.
     damping = jnp.abs(gradient) / _LONGEST_MOVE + 4 * eps * hessian.col_diagonal
-    forcing = jnp.maximum(jnp.sqrt(at.error), 0.5 * tol / at.error)
+    forcing = jnp.maximum(jnp.sqrt(at.error / kernel.moved(at)), 0.5 * tol / at.error)
     direction = hessian.solve_columns(
         gradient, damping, jnp.clip(forcing, _TIGHTEST_CG, _LOOSEST_CG), _MAX_CG, rough=True
     )
     direction = jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
-    rounding = jnp.sum(4 * eps * at.row_sums * (1 + jnp.abs(at.s)))
-    return direction, jnp.sum(gradient * direction), rounding
+    return direction, jnp.sum(gradient * direction), kernel.rounding(at)

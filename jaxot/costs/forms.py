@@ -237,7 +237,8 @@ class Lazy:
         return self._each_column(lambda block: block.tdot(u))
 
     def todense(self) -> Array:
-        return self.block(self.columns).values
+        """From the same blocks as the products, whose costs round otherwise than a whole's."""
+        return self._each_column(lambda block: block.values.T).T
 
 
 Form = Dense | Sparse | Blockwise
@@ -245,6 +246,27 @@ Form = Dense | Sparse | Blockwise
 
 Matrix = Dense | Sparse | Lazy
 """What mapping a form gives: a kernel, a plan, reduced costs."""
+
+
+@dataclasses.dataclass(frozen=True)
+class _Revalued:
+    """`function` of a metric's value and of the last `count` constants."""
+
+    metric: Metric
+    function: Callable[..., Array]
+    count: int
+
+    def __call__(self, x: Array, y: Array, *constants: Array) -> Array:
+        own = len(constants) - self.count
+        return self.function(self.metric(x, y, *constants[:own]), *constants[own:])
+
+
+def revalued(cost: Form, function: Callable[..., Array], *numbers: Array) -> Form:
+    """The same form, with the entries `function(entry, *numbers)`."""
+    if not isinstance(cost, Blockwise):
+        return dataclasses.replace(cost, values=function(cost.values, *numbers))
+    metric = _Revalued(cost.metric, function, len(numbers))
+    return dataclasses.replace(cost, metric=metric, constants=(*cost.constants, *numbers))
 
 
 def c_transform(cost: Form, potential: Array, axis: int) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
-from jaxot.costs.metrics import UNROLLED_DIMENSIONS, is_builtin, sqeuclidean
+from jaxot.costs.forms import Blockwise, Dense, Form, Sparse, revalued
+from jaxot.costs.metrics import is_builtin
 from jaxot.costs.pairs import is_repeat
 from jaxot.costs.types import Edges, Points, float_type
 from jaxot.status import Fault, Faults, Status, is_traced
@@ -198,13 +198,14 @@ def to_form(
     """The form of a cost that went through `as_cost`, and its faults. This runs inside jit.
 
     Lines that are not live are padding: their costs are free of NaN, but otherwise arbitrary.
-    Listed costs from `never` up become +inf.
+    Costs from `never` up become +inf, except built-in distances.
     """
     form: Form
     if isinstance(cost, Points):
         form, faults = _points_form(cost, live_rows, live_cols)
         if is_builtin(cost.metric):
             return form, faults
+        form = revalued(form, _forbidding, jnp.asarray(never, form.dtype))
     else:
         form, faults = (
             _edges_form(cost, live_rows, live_cols)
@@ -212,18 +213,30 @@ def to_form(
             else (Dense(cost), {})
         )
         form = form.map(
-            lambda c, row, col: jnp.where(row & col & ~(c >= never), c, jnp.inf),
+            lambda c, row, col: jnp.where(row & col, _forbidding(c, never), jnp.inf),
             live_rows,
             live_cols,
         )
-    # A sum finds both at the speed of memory. Its terms are scaled so that it cannot overflow.
-    total = lax.stop_gradient(form).map(lambda c, *_: c * 2.0**-64).sum(1).sum()
-    return form, faults | {"a cost is NaN or -inf": Fault(~(total > -jnp.inf))}
+    return form, faults | {"a cost is NaN or -inf": Fault(~(scaled_total(form) > -jnp.inf))}
 
 
-def stored(cost: Form, entries: int = STORED_ENTRIES) -> Form:
+def _forbidding(cost: Array, never: Array | float) -> Array:
+    return jnp.where(cost >= never, jnp.inf, cost)
+
+
+def scaled_total(cost: Form) -> Array:
+    """A sum that cannot overflow. It finds NaN and both infinities at the speed of memory."""
+    return lax.stop_gradient(cost).map(lambda c, *_: c * 2.0**-64).sum(1).sum()
+
+
+def stays_blockwise(cost: Form) -> bool:
+    """Whether these costs are too many to store."""
+    return isinstance(cost, Blockwise) and cost.shape[0] * cost.shape[1] > STORED_ENTRIES
+
+
+def stored(cost: Form) -> Form:
     """Write out blockwise costs where they are few enough."""
-    small = isinstance(cost, Blockwise) and cost.shape[0] * cost.shape[1] <= entries
+    small = isinstance(cost, Blockwise) and not stays_blockwise(cost)
     return Dense(cost.todense()) if small else cost
 
 
@@ -234,9 +247,6 @@ def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Bl
     )
     finite = jnp.isfinite(4 * x.ravel() ** 2).all() & jnp.isfinite(4 * y.ravel() ** 2).all()
     wrong = ~finite & live_rows.any() & live_cols.any()
-    if points.metric is sqeuclidean and x.shape[1] > UNROLLED_DIMENSIONS:
-        centre = lax.stop_gradient(x.mean(0))  # these distances come from a matrix product
-        x, y = x - centre, y - centre
     faults = {"a point is NaN, infinite or too large to square": Fault(wrong)}
     return Blockwise(x, y, points.metric, points.constants), faults
 

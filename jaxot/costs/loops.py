@@ -67,6 +67,15 @@ def one_by_one(compute: Callable[[], T]) -> T:
     return call(*inputs)
 
 
+def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, which `vmap` runs only if some member needs it. It has no derivative."""
+
+    def once(state: tuple[Array, T]) -> tuple[Array, T]:
+        return jnp.array(False), lax.cond(state[0], compute, lambda: state[1])
+
+    return lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
+
+
 def as_one_kernel(compute: Callable[[], T]) -> T:
     """`compute()`, compiled on a CPU into one kernel. It has no derivative.
 

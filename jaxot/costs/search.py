@@ -48,7 +48,7 @@ def best(cost: Dense | Blockwise, g: Array, k: int, temperature: Array | None = 
 
     def search(rows: Array) -> Best:
         if isinstance(cost, Blockwise) and cost.metric is sqeuclidean and temperature is not None:
-            scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, rough=True)
+            scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, temperature)
             found = least(perturbed(scores, rows[0]), k)
             return Best(found.cols, found.scores + offsets)
         return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)

@@ -139,9 +139,7 @@ def best_by_tiles(cost: Blockwise, g: Array, k: int, temperature: Array | None) 
                 block = table[:, picked]
                 potential = jnp.where(open_[:, None] < jnp.inf, block[-1], -jnp.inf).reshape(-1)
                 points = block[:-1].reshape(len(table) - 1, -1)
-                scores, offsets = reduced_distances(
-                    x, points, potential, rough=temperature is not None
-                )
+                scores, offsets = reduced_distances(x, points, potential, temperature)
                 new = least(perturbed(scores, rows[0] + picked[0]), k)
                 new = Best(take(take(cols, picked).reshape(-1), new.cols), new.scores + offsets)
                 both = Best(
@@ -174,18 +172,32 @@ def _while_open(close: Callable[[Any], Any], priority: Array, found: Best, at_on
     return lax.while_loop(unfinished, close, (jnp.int32(0), priority, found))[2]
 
 
-def reduced_distances(x: Array, columns: Array, g: Array, rough: bool) -> tuple[Array, Array]:
+def reduced_distances(
+    x: Array, columns: Array, g: Array, blur: Array | None
+) -> tuple[Array, Array]:
     """`|x - y|^2 - g` for (k, d) points and (d, m) `columns`, and a constant to add to each row.
 
-    The `rough` way is a float32 product about the first row and its best column, where the terms
-    that matter to nearby rows are small.
+    Where an error of `blur` is allowed they are float32. They then come from a product about the
+    first row and its best column, unless the points lie so far apart that it would round by more.
     """
-    if not rough:
-        squares = sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(columns))
-        return squares - g, jnp.zeros_like(x[:, :1])
-    first = sqeuclidean(x[0], columns.T) - g
-    anchor, floor = first_least(first)
-    steps = jnp.concatenate([x - x[0], jnp.ones_like(x[:, :1])], axis=1).astype(jnp.float32)
-    lifted = jnp.concatenate([2 * (columns[:, anchor, None] - columns), (first - floor)[None]])
-    scores = jnp.matmul(steps, lifted.astype(jnp.float32), precision="highest")
-    return scores, (sqeuclidean(x, columns[:, anchor]) - g[anchor])[:, None]
+
+    def exact() -> Array:
+        return sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(columns)) - g
+
+    if blur is None:
+        return exact(), jnp.zeros_like(x[:, :1])
+
+    def by_differences() -> tuple[Array, Array]:
+        floor = jnp.nan_to_num(exact().min(1, keepdims=True), posinf=0)
+        return (exact() - floor).astype(jnp.float32), floor
+
+    def by_product() -> tuple[Array, Array]:
+        first = sqeuclidean(x[0], columns.T) - g
+        anchor, floor = first_least(first)
+        steps = jnp.concatenate([x - x[0], jnp.ones_like(x[:, :1])], axis=1).astype(jnp.float32)
+        lifted = jnp.concatenate([2 * (columns[:, anchor, None] - columns), (first - floor)[None]])
+        scores = jnp.matmul(steps, lifted.astype(jnp.float32), precision="highest")
+        return scores, (sqeuclidean(x, columns[:, anchor]) - g[anchor])[:, None]
+
+    size = jnp.abs(x - x[0]).max() * jnp.abs(columns - columns[:, :1]).max()
+    return lax.cond(jnp.finfo(jnp.float32).eps * size < blur, by_product, by_differences)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxot.balancing.attempts import THOROUGH, Effort, escalate
 from jaxot.costs.forms import Blockwise, Form
 from jaxot.costs.inputs import (
     Cost,
@@ -15,6 +16,7 @@ from jaxot.costs.inputs import (
     as_count,
     as_scalar,
     as_vector,
+    may_forbid,
     negated,
     opaque,
     shape_and_type,
@@ -24,9 +26,10 @@ from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.types import Edges, Points
 from jaxot.status import Fault, Result, Status, any_fault, first_status, poison, pytree, report
-from jaxot.transport.augment import Matching
+from jaxot.transport.gates import Gates
+from jaxot.transport.judges import MatchingGap, judge_matching
 from jaxot.transport.matching import optimal_matching
-from jaxot.transport.pricing import Market, matched_costs
+from jaxot.transport.pricing import Market, charges, matched_costs
 
 
 @pytree
@@ -88,7 +91,9 @@ def assign(
     n, m, dtype = shape_and_type(cost)
     masks = as_vector("row_mask", row_mask, n, bool), as_vector("col_mask", col_mask, m, bool)
     limit, max_steps = as_scalar("limit", limit, dtype), as_count("max_steps", max_steps)
-    return report(assign_checked(cost, *masks, limit, max_steps, bool(maximize), integer))
+    inputs = cost, *masks, limit, max_steps
+    core = functools.partial(_assign, *inputs, bool(maximize), integer, None)
+    return report(escalate(core, Effort(search=False, retry=False), inputs))
 
 
 def _holds_integers(cost: Cost) -> bool:
@@ -101,25 +106,32 @@ def _holds_integers(cost: Cost) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnames=("maximize", "integer"))
-@on_any_mesh
 def assign_checked(
-    cost: Cost,
-    row_mask: Array | None = None,
-    col_mask: Array | None = None,
-    limit: Array | None = None,
-    max_steps: Array | int | None = None,
-    maximize: bool = False,
-    integer: bool = False,
-    init: Array | None = None,
+    cost: Cost, row_mask: Array | None, col_mask: Array | None, *, init: Array | None = None
 ) -> Assignment:
     """`assign` on checked arguments, optionally from the column potential `init`."""
+    return _assign(cost, row_mask, col_mask, None, None, False, False, init, THOROUGH)[0]
+
+
+@functools.partial(jax.jit, static_argnames=("maximize", "integer", "effort"))
+@on_any_mesh
+def _assign(
+    cost: Cost,
+    row_mask: Array | None,
+    col_mask: Array | None,
+    limit: Array | None,
+    max_steps: Array | int | None,
+    maximize: bool,
+    integer: bool,
+    init: Array | None,
+    effort: Effort,
+) -> tuple[Assignment, Array]:
+    """The result, and whether it pays gates that only a retry would lower."""
     n, m, dtype = shape_and_type(cost)
     if not n or not m:
         zero, f, g = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(m, dtype)
-        return Assignment(
-            jnp.int32(0), jnp.int32(0), {}, jnp.full(n, -1, jnp.int32), zero, f, g, zero
-        )
+        nobody, steps = jnp.full(n, -1, jnp.int32), jnp.int32(0)
+        return Assignment(steps, steps, {}, nobody, zero, f, g, zero), jnp.array(False)
     rows = opaque(jnp.ones(n, bool)) if row_mask is None else row_mask
     cols = opaque(jnp.ones(m, bool)) if col_mask is None else col_mask
     form, faults = to_form(negated(cost) if maximize else cost, rows, cols, never=jnp.inf)
@@ -138,15 +150,16 @@ def assign_checked(
         market = Market(form, rows, cols, jnp.where(surplus < 0, 0, price), col_price)
     max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
     market = market._replace(whole=integer or _is_whole(form))
-    found = optimal_matching(market, max_steps.astype(jnp.int32), init)
+    may_be_gated = may_forbid(cost) or limit is not None
+    gated = may_be_gated and effort.retry
+    found, gates, lowered = optimal_matching(market, max_steps.astype(jnp.int32), init, gated)
 
-    paid = matched_costs(form, found.cols)
-    f, g, gap, size = _certificate(*lax.stop_gradient((market, found, paid)))
-    eps = jnp.finfo(dtype).eps
-    exact = gap <= 32 * eps * size
+    paid, proof = matched_costs(form, found.cols), MatchingGap.of(market, found)
+    # Potentials as large as a gate prove only how many gates must be paid.
+    optimal = proof.is_rounding & jnp.isfinite(paid.sum())
+    optimal &= judge_matching(gates.lowered(market) if gated else market, lowered, integer)
     if integer:
-        largest = jnp.maximum(jnp.abs(f).max() + jnp.abs(g).max(), jnp.abs(paid).sum())
-        exact &= (gap < 0.5) & (largest * eps < 2)
+        optimal &= jnp.abs(paid).sum() * jnp.finfo(dtype).eps < 2
     unfinished = found.waiting(market.row_price).any()
     if market.col_price is not None:
         unfinished |= found.T.waiting(market.col_price).any()
@@ -154,13 +167,17 @@ def assign_checked(
         faults,
         (found.stuck, Status.INFEASIBLE),
         (unfinished & (found.steps >= max_steps), Status.MAX_STEPS),
-        (exact & jnp.isfinite(paid.sum() + gap), Status.CONVERGED),
+        (optimal, Status.CONVERGED),
         otherwise=Status.PRECISION_LIMIT,
     )
     sign = -1 if maximize else 1
     total = paid.sum() + jnp.where(found.stuck, jnp.inf, jnp.zeros((), dtype))
-    numbers = poison((sign * total, sign * f, sign * g, gap), wrong)
-    return Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
+    numbers = poison((sign * total, sign * proof.f, sign * proof.g, proof.gap), wrong)
+    result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
+    if gated or not may_be_gated:
+        return result, jnp.array(False)
+    pays_gates = Gates.suspected(market, charges(market, found.cols)).least < jnp.inf
+    return result, pays_gates & ~(unfinished | found.stuck | wrong)
 
 
 def _is_whole(cost: Form) -> Array | bool:
@@ -169,13 +186,3 @@ def _is_whole(cost: Form) -> Array | bool:
         return False
     sample = cost.values.ravel()[:: cost.values.size // 4096 | 1]
     return jnp.all(jnp.floor(sample) == sample)
-
-
-def _certificate(market: Market, found: Matching, paid: Array) -> tuple[Array, Array, Array, Array]:
-    """The potentials, which were last priced on all pairs, their gap, and the size of its terms."""
-    col_price = jnp.inf if market.col_price is None else market.col_price
-    f, g = jnp.where(market.live_rows, found.f, 0), jnp.where(market.live_cols, found.g, 0)
-    row_gaps = jnp.where(found.cols >= 0, paid - g[found.cols], market.row_price) - f
-    col_gaps = jnp.where(found.owner >= 0, 0, col_price - g)
-    gap = jnp.sum(row_gaps, where=market.live_rows) + jnp.sum(col_gaps, where=market.live_cols)
-    return f, g, jnp.maximum(gap, 0), jnp.abs(f).sum() + jnp.abs(g).sum()

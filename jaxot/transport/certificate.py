@@ -11,17 +11,36 @@ from jaxot.balancing.linear import reciprocal
 from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.costs.search import least_reduced
 
+# Errors of the marginals, as shares of the mass, that the rounding of weights and sums explains.
+_DUST = {"float32": 2e-6, "float64": 2e-14}
+# Errors that a plan may have where no pair is left to mend them on.
+_MOST_LOST = {"float32": 2e-6, "float64": 1e-11}
+# The width, as a share of the carried costs, that suffices where those cancel to about 0.
+_NARROWEST = {"float32": 4e-6, "float64": 1e-12}
+
 
 class Primal(NamedTuple):
-    """A feasible plan and its cost. `lost` is mass for which no allowed pair was found."""
+    """A plan and its cost."""
 
     plan: Dense | Sparse
     value: Array
-    lost: Array
+    carried: Array
+    """The cost with every term counted as positive."""
+    errors: tuple[Array, Array]
+    """By how much each row and each column misses its weight."""
+
+    @property
+    def lost(self) -> Array:
+        """The mass that has no place."""
+        return jnp.maximum(self.errors[0].sum(), self.errors[1].sum())
+
+    def doubt(self, dual: "Bound") -> Array:
+        """About what it would cost to mend the errors."""
+        return jnp.sum(self.errors[0] * jnp.abs(dual.f)) + jnp.sum(self.errors[1] * jnp.abs(dual.g))
 
 
 class Bound(NamedTuple):
-    """Potentials with `f + g <= cost` on every pair, and the lower bound that they prove."""
+    """Potentials with `f + g <= cost` on every pair, and the bound that they prove."""
 
     f: Array
     g: Array
@@ -48,62 +67,98 @@ def trimmed(plan: Dense | Sparse, a: Array, b: Array) -> tuple[Dense | Sparse, A
     return plan, jnp.maximum(a - plan.sum(1), 0), jnp.maximum(b - plan.sum(0), 0)
 
 
-def inner(plan: Dense | Sparse, cost: Form) -> Array:
-    """`<plan, cost>`. A sparse cost must list the plan's pairs."""
+def _paid(plan: Dense | Sparse, cost: Form) -> Array:
+    """The terms of `<plan, cost>`. A sparse cost must list the plan's pairs."""
     if isinstance(cost, Sparse):
         costs = cost.values
     else:
         costs = cost.todense() if isinstance(plan, Dense) else cost.at(plan.rows, plan.cols)
-    return jnp.sum(plan.values * jnp.where(plan.values > 0, costs, 0))
+    return plan.values * jnp.where(plan.values > 0, costs, 0)
 
 
-def rounded(cost: Form, plan: Dense | Sparse, a: Array, b: Array) -> Primal:
-    """Make a plan feasible: trim it, and pair off what is then lacking wherever that is allowed."""
+def inner(plan: Dense | Sparse, cost: Form) -> Array:
+    """`<plan, cost>`."""
+    return _paid(plan, cost).sum()
+
+
+def measured(cost: Form, plan: Dense | Sparse, a: Array, b: Array) -> Primal:
+    """What a plan costs, and how far it is from the marginals."""
+    paid = _paid(plan, cost)
+    errors = jnp.abs(a - plan.sum(1)), jnp.abs(b - plan.sum(0))
+    return Primal(plan, paid.sum(), jnp.abs(paid).sum(), errors)
+
+
+def rounded(cost: Form, plan: Dense | Sparse, a: Array, b: Array, dual: Bound) -> Primal:
+    """Make a plan feasible: trim it, and pair off what is then lacking wherever that is allowed.
+
+    Mere rounding is not sent over pairs that cost far more than the potentials say it should.
+    """
     plan, lacking_a, lacking_b = trimmed(plan, a, b)
     if isinstance(cost, Sparse):
-        return Primal(plan, inner(plan, cost), lacking_a.sum())
+        return measured(cost, plan, a, b)
     rows, cols, masses = north_west_corner(lacking_a, lacking_b)
-    allowed = cost.at(rows, cols) < jnp.inf
-    lost, masses = jnp.where(allowed, 0, masses).sum(), jnp.where(allowed, masses, 0)
+    is_dust = jnp.maximum(lacking_a.sum(), lacking_b.sum()) <= _DUST[a.dtype.name] * a.sum()
+    fair = 2 * (jnp.maximum(dual.f[rows], 0) + jnp.maximum(dual.g[cols], 0))
+    masses = jnp.where(cost.at(rows, cols) < jnp.where(is_dust, fair, jnp.inf), masses, 0)
     if isinstance(plan, Dense):
-        plan = Dense(plan.values.at[rows, cols].add(masses))
-    else:
-        plan = plan.extended(rows, cols, masses)
-    return Primal(plan, inner(plan, cost), lost)
+        return measured(cost, Dense(plan.values.at[rows, cols].add(masses)), a, b)
+    return measured(cost, plan.extended(rows, cols, masses), a, b)
+
+
+def proven(f: Array, g: Array, a: Array, b: Array) -> Bound:
+    """The bound of potentials that are feasible up to their own rounding."""
+    terms, eps = jnp.concatenate([a * f, b * g]), jnp.finfo(a.dtype).eps
+    size = jnp.abs(terms).sum()
+    # Multiples of this add up exactly, so the rounding does not grow with the number of terms.
+    unit = jnp.maximum(jnp.ldexp(2 * eps, jnp.frexp(size)[1]), jnp.finfo(a.dtype).tiny)
+    whole = jnp.round(terms / unit) * unit
+    return Bound(f, g, whole.sum() + ((terms - whole).sum() - 3 * eps * size))
 
 
 def bound(cost: Form, g: Array, a: Array, b: Array) -> Bound:
     """The best bound that the column potential `g` gives."""
     f = least_reduced(cost, jnp.where(b > 0, g, -jnp.inf))
-    f, g = jnp.where((a > 0) & (f < jnp.inf), f, 0), jnp.where(b > 0, g, 0)
-    return Bound(f, g, jnp.sum(a * f) + jnp.sum(b * g))
+    return proven(jnp.where((a > 0) & (f < jnp.inf), f, 0), jnp.where(b > 0, g, 0), a, b)
 
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """When two bounds are close enough: within `gap`, relative, or `floor`."""
+    """When a plan between the weights `a` and `b` is near enough to a bound: within `gap`."""
 
     gap: Array
-    floor: Array
-    mass: Array
+    a: Array
+    b: Array
 
-    def width(self, value: Array) -> Array:
-        return jnp.maximum(self.gap * jnp.abs(value), self.floor)
+    def width(self, primal: Primal) -> Array:
+        narrowest = _NARROWEST[self.a.dtype.name] * primal.carried
+        return jnp.maximum(self.gap * jnp.abs(primal.value), narrowest)
 
-    def most_lost(self) -> Array:
-        return self.mass * (1e-11 if self.mass.dtype == jnp.float64 else 2e-6)
+    @property
+    def most_lost(self) -> float:
+        """The share of the mass that a feasible plan may leave without a place."""
+        return _MOST_LOST[self.a.dtype.name]
+
+    def is_feasible(self, primal: Primal) -> Array:
+        return primal.lost <= self.most_lost * self.a.sum()
 
     def is_met(self, primal: Primal, dual: Bound) -> Array:
-        # Mass that is lost could cost up to the range of the potentials to place.
-        doubt = primal.lost * (jnp.ptp(dual.f) + jnp.ptp(dual.g))
-        close = primal.value + doubt - dual.value <= self.width(primal.value)
-        return close & (primal.lost <= self.most_lost()) & jnp.isfinite(primal.value)
+        close = primal.value + primal.doubt(dual) - dual.value <= self.width(primal)
+        close &= dual.value - primal.value <= self.width(primal)
+        return close & self.is_feasible(primal) & jnp.isfinite(primal.value)
 
-    def better(self, old: Primal, new: Primal) -> Primal:
+    def better(self, old: Primal, new: Primal, dual: Bound) -> Primal:
         """The cheaper of two feasible plans, else the one that is nearer to feasible."""
-        cheaper = (new.value < old.value) & (new.lost <= old.lost)
-        fuller = (old.lost > 0) & (new.lost <= jnp.maximum(old.lost, self.most_lost()))
-        return select((cheaper | fuller) & jnp.isfinite(new.value), new, old)
+        cheaper = new.value + 2 * new.doubt(dual) < old.value + 2 * old.doubt(dual)
+        wins = jnp.where(
+            self.is_feasible(old), self.is_feasible(new) & cheaper, ~(new.lost > old.lost)
+        )
+        return select(wins & jnp.isfinite(new.value + new.lost), new, old)
+
+
+def no_plan(like: Dense | Sparse, a: Array, b: Array) -> Primal:
+    """A plan that any other beats."""
+    far = jnp.full((), jnp.inf, a.dtype)
+    return Primal(like.map(lambda mass, *_: jnp.zeros_like(mass)), far, far, (a, b))
 
 
 def higher(old: Bound, new: Bound) -> Bound:

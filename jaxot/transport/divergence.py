@@ -1,21 +1,21 @@
 """The Sinkhorn divergence: entropic transport with its bias taken out."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxot.balancing.attempts import Effort, escalate
 from jaxot.costs.inputs import as_cost, as_start, as_vector, shape_and_type
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.sharding import on_any_mesh, sharded_like, whole
 from jaxot.costs.types import Points
 from jaxot.status import poison, report
-from jaxot.transport.entropic import Options, checked_options, solve_checked
+from jaxot.transport.entropic import Answer, Options, checked_options, solve_checked
 from jaxot.transport.solution import Solution
-
-Solutions = tuple[Solution, Solution, Solution]
 
 _USABLE_ERROR = 1e-2
 
@@ -57,38 +57,53 @@ def divergence(
         raise ValueError(f"x and y need the same dimension, not {cost.x.shape} and {cost.y.shape}")
     starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
     shapes = (n, m), (n, n), (m, m)
-    value, usable_value, solutions = _divergence(
+    inputs = (
         cost,
         as_vector("a", a, n, dtype),
         as_vector("b", b, m, dtype),
         [as_start(g, ("f", "g"), *shape, dtype) for g, shape in zip(starts, shapes, strict=True)],
         checked_options(cost, options),
     )
+    core = functools.partial(_divergence, *inputs)
+    value, usable_value, solutions = escalate(core, Effort(search=False, retry=False), inputs)
     for solution in solutions:
         report(solution)
     return (value, solutions) if full else usable_value
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="effort")
 @on_any_mesh
 def _divergence(
-    cost: Points, a: Array | None, b: Array | None, starts: list[Array | None], options: Options
-) -> tuple[Array, Array, Solutions]:
+    cost: Points,
+    a: Array | None,
+    b: Array | None,
+    starts: list[Array | None],
+    options: Options,
+    effort: Effort,
+) -> tuple[tuple[Array, Array, tuple[Solution, ...]], Array]:
     x, y = cost.x, whole(cost.y)
-    across = solve_checked(dataclasses.replace(cost, y=y), a, b, starts[0], options)
-    a, b = across._weights()
-    options = dataclasses.replace(options, epsilon=across.epsilon)
+    across = solve_checked(dataclasses.replace(cost, y=y), a, b, starts[0], options, effort)
+    a, b = across.weights
+    options = dataclasses.replace(options, epsilon=across.solution.epsilon)
     fast = is_builtin(cost.metric) and options.path.method == "auto" and options.support is None
 
-    def within(cloud: Array, weights: Array, start: Array | None) -> Solution:
+    def within(cloud: Array, weights: Array, start: Array | None) -> Answer:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
-        return solve_checked(own, weights, whole(weights), start, options, is_self=fast)
+        return solve_checked(own, weights, whole(weights), start, options, effort, is_self=fast)
 
-    solutions = across, within(x, a, starts[1]), within(sharded_like(y, x), b, starts[2])
-    value = across.value - (solutions[1].value + solutions[2].value) / 2
-    value += across.epsilon * (a.sum() - b.sum()) ** 2 / 2
+    answers = across, within(x, a, starts[1]), within(sharded_like(y, x), b, starts[2])
+    solutions = [answer.solution for answer in answers]
+    # The constants of the three values cancel against the term for unequal masses.
+    value = across.objective - (answers[1].objective + answers[2].objective) / 2
+    noise = sum(
+        s.tol * (abs(one.objective) + s.epsilon * a.sum())
+        for one, s in zip(answers, solutions, strict=True)
+    )
+    spurious = (value < 0) & (is_builtin(cost.metric) | (value >= -noise))
+    value -= lax.stop_gradient(jnp.where(spurious, value, 0))
     usable = [
-        s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, _USABLE_ERROR)
-        for s in solutions
+        one.resolved & (s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, _USABLE_ERROR))
+        for one, s in zip(answers, solutions, strict=True)
     ]
-    return value, poison(value, ~jnp.array(usable).all()), solutions
+    unsettled = jnp.array([answer.unsettled for answer in answers]).any()
+    return (value, poison(value, ~jnp.array(usable).all()), tuple(solutions)), unsettled

@@ -3,18 +3,19 @@
 import functools
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.attempts import Effort, escalate
 from jaxot.balancing.driver import Progress
+from jaxot.balancing.gauge import is_unresolvable
 from jaxot.balancing.implicit import DIFF_MODES, at_optimum, differentiable
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.balancing.methods import LOOSEST_TOL, STEPS, PathOptions, default_max_steps
-from jaxot.balancing.path import Path, follow
+from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
 from jaxot.balancing.symmetric import balance_self
 from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import (
@@ -45,8 +46,11 @@ from jaxot.status import (
     report,
     static,
 )
+from jaxot.transport.entropic_path import Reached, Task, reach, with_margin
+from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution
-from jaxot.transport.sparse import Sparsity, solve_sparse
+from jaxot.transport.sparse import Sparsity
+from jaxot.transport.unbalanced import Restated
 
 
 @pytree
@@ -62,6 +66,12 @@ class Options:
     support_updates: Array | int | None
     support: int | None = static()
     diff: str = static()
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        if self.support is None:
+            return None
+        return Sparsity(self.support, self.support_threshold, self.support_updates)
 
 
 def solve(
@@ -97,8 +107,9 @@ def solve(
         rho: replaces both constraints by the penalty `rho KL(marginal | weights)`.
         support: solve on a moving support of each row's and each column's `support` best pairs.
         method: "auto", or the paper's "sk", "kr", "ne" or "lb".
-        tol: bound on the L1 error of both marginals over the mass. By default 1e-8 in float64
-            and 1e-4 in float32, loosened up to 1e-2 to what the rounding of C / epsilon allows.
+        tol: bound on the L1 error of both marginals over the mass that moves. By default 1e-8 in
+            float64 and 1e-4 in float32, loosened up to 1e-2 to the rounding of C / epsilon on the
+            pairs that carry mass.
         max_steps: bound on the outer iterations of all stages.
         init: an earlier result, or `(f, g)`, to start from.
         diff: "reverse" for grad and hessian; "forward" adds jvp and jacfwd.
@@ -119,7 +130,9 @@ def solve(
     n, m, dtype = shape_and_type(cost)
     options = checked_options(cost, keywords)
     a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    return report(solve_checked(cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options))
+    inputs = cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options
+    core = functools.partial(_solve, *inputs)
+    return report(escalate(core, Effort(search=isinstance(cost, Edges), retry=False), inputs))
 
 
 def checked_options(cost: Cost, keywords: Mapping[str, Any]) -> Options:
@@ -151,19 +164,46 @@ def checked_options(cost: Cost, keywords: Mapping[str, Any]) -> Options:
     )
 
 
-@functools.partial(jax.jit, static_argnames="is_self")
+@functools.partial(jax.jit, static_argnames="effort")
 @on_any_mesh
+def _solve(
+    cost: Cost,
+    a: Array | None,
+    b: Array | None,
+    init: Array | None,
+    options: Options,
+    effort: Effort,
+) -> tuple[Solution, Array]:
+    answer = solve_checked(cost, a, b, init, options, effort)
+    return answer.solution, answer.unsettled
+
+
+class Answer(NamedTuple):
+    """A solution, and what `divergence` and a further attempt need to know of it."""
+
+    solution: Solution
+    weights: tuple[Array, Array]
+    objective: Array
+    """The value without its constant `epsilon sum(a b^T)`."""
+    resolved: Array
+    """Whether that survived the rounding of the potentials."""
+    unsettled: Array
+
+
+@functools.partial(jax.jit, static_argnames=("effort", "is_self"))
 def solve_checked(
     cost: Cost,
     a: Array | None,
     b: Array | None,
     init: Array | None,
     options: Options,
+    effort: Effort,
     is_self: bool = False,
-) -> Solution:
+) -> Answer:
     """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
     n, m, dtype = shape_and_type(cost)
     rho, controls = options.rho, options.path
+    weighted = a is not None or b is not None
     a, b, faults = resolve_weights(a, b, (n, m), dtype, balanced=rho is None)
     form, cost_faults = to_form(cost, a > 0, b > 0)
     spread, offsets = spread_and_offsets(form, a, b, rough=options.epsilon is not None)
@@ -171,46 +211,41 @@ def solve_checked(
     if epsilon is None:
         epsilon = lax.stop_gradient(options.rel_epsilon * spread)
     faults |= cost_faults | controls.faults() | _number_faults(epsilon, rho, options.tol)
-    wrong = any_fault(faults)
 
-    rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
-    problem = Problem(form if options.support else stored(form), rows, cols, epsilon)
+    searched = effort.search and may_forbid(cost) and rho is None
+    form = form if options.support and not searched else stored(form)
+    restated = None if rho is None or is_self else Restated.of(form, a, b, rho, epsilon)
+    if restated is None:
+        rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
+        problem, cold = Problem(form, rows, cols, epsilon), offsets
+    else:
+        problem, cold = restated.problem(form), jnp.zeros_like(b)
+        init = None if init is None else init - restated.shifts[1]
+
     tol = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)
     goal = tol = tol if options.tol is None else lax.stop_gradient(options.tol)
     if options.tol is None and controls.method == "auto":
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
         goal = tol * (0.01 if dtype == jnp.float64 else margin)
+    if restated is not None:
+        goal /= jnp.maximum(restated.tilt, 1)
     max_steps = controls.max_steps
     if max_steps is None:
         entries = len(form.values) if isinstance(form, Sparse) else n * m
         max_steps = default_max_steps(controls.method, entries)
-    max_steps = jnp.where(wrong, 0, max_steps)
+    max_steps = jnp.where(any_fault(faults), 0, max_steps)
 
-    g = offsets if rho is None else jnp.zeros_like(b)
-    if init is not None:
-        g = jnp.where(jnp.isfinite(init) & (b > 0), lax.stop_gradient(init), g)
-    progress = Progress.at(problem, g, controls.history)
-    path = controls.path(Path(spread / 4, warm=init is not None))
-    dropped = jnp.zeros((), dtype)
     if is_self:
-        progress = balance_self(problem, progress, tol, max_steps, init)
-    elif options.support:
-        sparsity = Sparsity(options.support, options.support_threshold, options.support_updates)
-        problem, progress, dropped = solve_sparse(
-            problem, progress, goal, max_steps, path, controls, sparsity
-        )
+        start = Progress.at(problem, cold, controls.history)
+        reached = Reached(problem, balance_self(problem, start, with_margin(tol), max_steps, init))
+        verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
-        progress = follow(
-            problem,
-            progress,
-            goal,
-            max_steps,
-            path,
-            STEPS[controls.method],
-            may_be_infeasible=rho is None and may_forbid(cost),
-        )
-    return _solution(problem, progress, dropped, tol, faults, options)
+        task = Task(goal, tol, max_steps, spread, cold, init, controls, options.sparsity, weighted)
+        reached = reach(problem, task, may_forbid(cost), effort)
+        may_loosen = options.tol is None
+        verdict = judge_entropic(reached.problem, reached.progress.dual, a.sum(), tol, may_loosen)
+    return _answer(reached, verdict, restated, (a, b), faults, options)
 
 
 def _number_faults(epsilon: Array, rho: Array | None, tol: Array | None) -> Faults:
@@ -226,42 +261,48 @@ def _number_faults(epsilon: Array, rho: Array | None, tol: Array | None) -> Faul
     }
 
 
-def _solution(
-    problem: Problem,
-    progress: Progress,
-    dropped: Array,
-    tol: Array,
+def _answer(
+    reached: Reached,
+    verdict: EntropicVerdict,
+    restated: Restated | None,
+    weights: tuple[Array, Array],
     faults: Faults,
     options: Options,
-) -> Solution:
-    a, b, epsilon = problem.rows.weights, problem.cols.weights, problem.epsilon
-    dual = differentiable(problem, progress.dual, options.diff, for_plan=True)
-    f, g = differentiable(problem, progress.dual, options.diff).potentials(epsilon)
+) -> Answer:
+    problem, progress, (a, b) = reached.problem, reached.progress, weights
+    floored, epsilon = problem.floored(), problem.epsilon
+    dual = differentiable(floored, progress.dual, options.diff, for_plan=True)
+    of_potentials = differentiable(floored, progress.dual, options.diff)
+    known = lax.stop_gradient(problem).objective(progress.dual, verdict.mass) + verdict.surplus
+    objective = at_optimum(lambda p, at: p.objective(at, p.mass(at)), problem, dual, known)
+    if restated is None:
+        f, g = map(jnp.add, of_potentials.potentials(epsilon), reached.shifts)
+    else:
+        from_origin = of_potentials._replace(f=of_potentials.f - restated.origin)
+        f, g = map(jnp.add, from_origin.potentials(epsilon), restated.shifts)
+        dual, objective = (
+            dual._replace(s=dual.s + restated.log_factor),
+            restated.objective(objective),
+        )
     if options.rho is None:
         shift = (jnp.sum(a * f) - jnp.sum(b * g)) / (2 * a.sum())
         f, g = f - shift, g + shift
     f, g = jnp.where(a > 0, f, 0), jnp.where(b > 0, g, 0)
-    known = lax.stop_gradient(problem).objective(progress.dual, progress.mass)
-    value = at_optimum(lambda p, at: p.objective(at, p.mass(at)), problem, dual, known)
+    value = objective + epsilon * a.sum() * b.sum()
 
-    size = (jnp.sum(a * jnp.abs(dual.f)) + jnp.sum(b * jnp.abs(dual.g))) / a.sum()
-    rounding = lax.stop_gradient(jnp.finfo(a.dtype).eps * size / epsilon)
-    if options.tol is None:
-        tol = jnp.clip(jnp.nan_to_num(rounding), tol, LOOSEST_TOL)
-    stalled = progress.status == Status.PRECISION_LIMIT.value
-    stalled |= (progress.status == Status.MAX_STEPS.value) & (options.rho is None)
-    balanced = (progress.converged | (stalled & (progress.error <= tol))) & jnp.isfinite(value)
+    dropped = jnp.asarray(reached.dropped, a.dtype)
+    balanced = (verdict.error <= verdict.tol) & verdict.resolved & jnp.isfinite(value)
     status = first_status(
         faults,
-        (balanced & (progress.error + 2 * dropped <= tol), Status.CONVERGED),
-        (balanced, Status.SUPPORT_TOO_SMALL),
+        (balanced & (verdict.error + 2 * dropped <= verdict.tol), Status.CONVERGED),
         (progress.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
-        (progress.converged | (rounding > 1), Status.PRECISION_LIMIT),
+        (balanced, Status.SUPPORT_TOO_SMALL),
+        (progress.converged | is_unresolvable(problem, progress.dual), Status.PRECISION_LIMIT),
         otherwise=progress.status,
     )
-    wrong = any_fault(faults)
-    f, g, value, error, s = poison((f, g, value, progress.error, dual.s), wrong)
-    return Solution(
+    numbers = poison((f, g, value, objective, verdict.error, dual.s), any_fault(faults))
+    f, g, value, objective, error, s = numbers
+    solution = Solution(
         status=status,
         steps=progress.steps,
         _faults=faults,
@@ -270,9 +311,10 @@ def _solution(
         epsilon=epsilon,
         value=value,
         marginal_error=error,
-        tol=tol,
+        tol=verdict.tol,
         dropped_mass=dropped,
         history=progress.history,
         _problem=problem,
         _dual=dual._replace(s=s),
     )
+    return Answer(solution, weights, objective, verdict.resolved, jnp.asarray(reached.unsettled))

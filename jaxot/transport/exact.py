@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.attempts import Effort, escalate, without
 from jaxot.balancing.driver import History, Progress
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
+from jaxot.balancing.path import LONGEST_PATH
+from jaxot.balancing.structure import analyse, needs_search, separating_shifts
 from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
 from jaxot.costs.inputs import (
-    STORED_ENTRIES,
     Cost,
     as_cost,
     as_scalar,
@@ -23,16 +25,18 @@ from jaxot.costs.inputs import (
     require_choice,
     resolve_weights,
     shape_and_type,
+    stays_blockwise,
     to_form,
 )
 from jaxot.costs.pairs import first_listing
 from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.costs.types import Points
+from jaxot.costs.types import Edges, Points, require_dense_size
 from jaxot.status import Fault, Status, any_fault, first_status, poison, pytree, report
-from jaxot.transport.certificate import Bound, Goal, Primal, inner
-from jaxot.transport.exact_path import follow_to_gap
+from jaxot.transport.certificate import Goal, bound, inner, proven
+from jaxot.transport.exact_path import Route, follow_to_gap
 from jaxot.transport.interior import ADVANCES, interior_point
+from jaxot.transport.judges import judge_exact
 from jaxot.transport.matching import optimal_matching
 from jaxot.transport.multiscale import SUPPORT, is_large, sort_problem, unsorted
 from jaxot.transport.plans import PlanResult
@@ -54,7 +58,7 @@ class Transport(PlanResult):
         g: (m,) column potential.
         value: the cost of the plan. Its gradient is the plan in the costs, and the potentials in
             the weights.
-        lower_bound: `<a, f> + <b, g>`.
+        lower_bound: `<a, f> + <b, g>`, less its rounding. It is a bound under every status.
         history: error, step size, gap and epsilon at each step, if asked for.
     """
 
@@ -101,7 +105,7 @@ def emd(
         a: (n,) weights of the rows, by default uniform. A zero weight is padding.
         b: (m,) weights of the columns.
         gap: bound on `(value - lower_bound) / |value|`: by default 1e-6 in float64 and 1e-3 in
-            float32. Near an optimum of 0, a width of 1e-12 (1e-6) of the costs' spread suffices.
+            float32. Where the plan's costs cancel, 1e-12 (4e-6) of their size suffices.
         method: "auto"; the paper's "sk", "kr", "ne" or "lb" along the entropic path; or its
             baselines "barrier" and "mehrotra".
         max_steps: bound on the outer iterations of all stages.
@@ -129,10 +133,12 @@ def emd(
     # A rough gap is reached before the plan is sparse.
     rough = known_gap >= _ROUGH_GAP and not isinstance(cost, Points)
     a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    return report(_emd(cost, a, b, as_scalar("gap", gap, dtype), controls, by_matching, rough))
+    inputs = cost, a, b, as_scalar("gap", gap, dtype), controls
+    core = functools.partial(_emd, *inputs, by_matching, rough)
+    return report(escalate(core, Effort(search=isinstance(cost, Edges), retry=False), inputs))
 
 
-@functools.partial(jax.jit, static_argnames=("by_matching", "rough"))
+@functools.partial(jax.jit, static_argnames=("by_matching", "rough", "effort"))
 @on_any_mesh
 def _emd(
     cost: Cost,
@@ -142,11 +148,12 @@ def _emd(
     controls: PathOptions,
     by_matching: bool,
     rough: bool,
-) -> Transport:
+    effort: Effort,
+) -> tuple[Transport, Array]:
     n, m, dtype = shape_and_type(cost)
     a, b, faults = resolve_weights(a, b, (n, m), dtype)
     form, cost_faults = to_form(cost, a > 0, b > 0)
-    usual_gap, floor = (1e-6, 1e-12) if dtype == jnp.float64 else (1e-3, 1e-6)
+    usual_gap = 1e-6 if dtype == jnp.float64 else 1e-3
     gap = jnp.asarray(usual_gap, dtype) if gap is None else lax.stop_gradient(gap)
     faults |= cost_faults | controls.faults() | {"gap must not be negative": Fault(~(gap >= 0))}
     wrong = any_fault(faults)
@@ -155,87 +162,132 @@ def _emd(
         max_steps = 40 * (n + m) * by_matching + 2 * default_max_steps(controls.method, n * m)
     max_steps = jnp.where(wrong, 0, max_steps).astype(jnp.int32)
 
-    fixed, fixed_a, fixed_b = lax.stop_gradient((form, a, b))
-    spread = spread_and_offsets(fixed, fixed_a, fixed_b)[0]
-    goal = Goal(gap, floor * spread * fixed_a.sum(), fixed_a.sum())
-    problem = Problem(fixed, Marginal(fixed_a), Marginal(fixed_b), floor / 100 * spread)
+    fixed, goal = lax.stop_gradient(form), Goal(gap, *lax.stop_gradient((a, b)))
     if by_matching:
-        primal, dual, progress = _by_matching(problem, max_steps)
+        found = _by_matching(fixed, goal, max_steps)
     else:
-        by_path = functools.partial(_by_path, rough=rough)
-        follow = interior_point if controls.method in ADVANCES else by_path
-        primal, dual, progress = follow(problem, goal, max_steps, controls, may_forbid(cost))
-
+        found = _by_path(fixed, goal, max_steps, controls, rough, may_forbid(cost), effort)
+    shift = (jnp.sum(goal.a * found.f) - jnp.sum(goal.b * found.g)) / (2 * goal.a.sum())
+    eps = jnp.finfo(dtype).eps  # Both are lowered by their rounding, so that they stay feasible.
+    f, g = found.f - (shift + eps * jnp.abs(shift)), found.g + shift
+    f, g = jnp.where(a > 0, f, 0), jnp.where(b > 0, g - eps * jnp.abs(g), 0)
+    primal, dual, optimal = judge_exact(fixed, found.plan, f, g, goal)
+    progress = found.progress
     status = first_status(
         faults,
-        (goal.is_met(primal, dual), Status.CONVERGED),
+        (optimal, Status.CONVERGED),
         (progress.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
         (progress.steps >= max_steps, Status.MAX_STEPS),
         otherwise=Status.PRECISION_LIMIT,
     )
-    shift = (jnp.sum(fixed_a * dual.f) - jnp.sum(fixed_b * dual.g)) / (2 * goal.mass)
-    f, g = jnp.where(a > 0, dual.f - shift, 0), jnp.where(b > 0, dual.g + shift, 0)
-    value = inner(primal.plan, form) + jnp.sum(f * (a - fixed_a)) + jnp.sum(g * (b - fixed_b))
+    value = inner(primal.plan, form) + jnp.sum(f * (a - goal.a)) + jnp.sum(g * (b - goal.b))
+    value += jnp.where(goal.is_feasible(primal), jnp.zeros((), dtype), jnp.inf)
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
-    value += jnp.where(primal.lost > goal.most_lost(), jnp.inf, jnp.zeros((), dtype))
-    f, g, value, lower_bound, plan = poison((f, g, value, lower_bound, primal.plan), wrong)
-    return Transport(
-        status,
-        progress.steps,
-        faults,
-        f,
-        g,
-        value,
-        lower_bound,
-        progress.history,
-        plan,
-        (fixed_a, fixed_b),
-    )
+    numbers = poison((f, g, value, lower_bound, progress.history, primal.plan), wrong)
+    transport = Transport(status, progress.steps, faults, *numbers, (goal.a, goal.b))
+    return transport, found.may_improve & (status == Status.PRECISION_LIMIT.value)
 
 
-def _by_matching(problem: Problem, max_steps: Array) -> tuple[Primal, Bound, Progress]:
-    cost, a = problem.cost, problem.rows.weights
+class _Found(NamedTuple):
+    """A plan, and potentials that are feasible on all pairs."""
+
+    plan: Dense | Sparse
+    f: Array
+    g: Array
+    progress: Progress
+    may_improve: Array | bool = False
+    """With more effort."""
+
+
+def _problem(cost: Form, goal: Goal) -> Problem:
+    """Its epsilon is only a last resort: the path ends where the bounds meet."""
+    spread, tiny = spread_and_offsets(cost, goal.a, goal.b)[0], jnp.finfo(cost.dtype).tiny
+    epsilon = jnp.maximum(spread / LONGEST_PATH, tiny**0.75)
+    return Problem(cost, Marginal(goal.a), Marginal(goal.b), epsilon).floored()
+
+
+def _by_matching(cost: Form, goal: Goal, max_steps: Array) -> _Found:
+    a = goal.a
     price = jnp.full((), jnp.inf, a.dtype)
-    found = optimal_matching(Market(cost, a > 0, a > 0, price, None), max_steps)
-    masses = jnp.where(found.cols >= 0, a, 0)
+    found = optimal_matching(Market(cost, a > 0, a > 0, price, None), max_steps).matching
     if isinstance(cost, Sparse):
         used = (found.cols[cost.rows] == cost.cols) & (cost.values < jnp.inf)
         plan = dataclasses.replace(cost, values=jnp.where(used, a[0], 0))
     else:
-        plan = Sparse(
-            jnp.arange(len(a), dtype=jnp.int32), jnp.maximum(found.cols, 0), masses, cost.shape
-        )
+        rows, masses = jnp.arange(len(a), dtype=jnp.int32), jnp.where(found.cols >= 0, a, 0)
+        plan = Sparse(rows, jnp.maximum(found.cols, 0), masses, cost.shape)
     status = jnp.where(found.stuck, Status.INFEASIBLE.value, Status.CONVERGED.value)
-    return (
-        Primal(plan, inner(plan, cost), jnp.sum(a - masses)),
-        Bound(found.f, found.g, jnp.sum(a * (found.f + found.g[found.cols]))),
-        Progress.at(problem, found.g)._replace(steps=found.steps, status=status),
-    )
+    progress = Progress.at(Problem(cost, Marginal(a), Marginal(a), price), found.g)
+    return _Found(plan, found.f, found.g, progress._replace(steps=found.steps, status=status))
 
 
 def _by_path(
+    cost: Form,
+    goal: Goal,
+    max_steps: Array,
+    controls: PathOptions,
+    rough: bool,
+    forbids: bool,
+    effort: Effort,
+) -> _Found:
+    (n, m), auto = cost.shape, controls.method == "auto"
+    too_large = stays_blockwise(cost)
+    sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
+    sparse &= controls.method in STEPS and ((auto and not rough) or too_large)
+    searched = forbids and effort.search and not too_large
+    if isinstance(cost, Blockwise) and (searched or not (sparse and is_large(cost))):
+        if controls.method in ADVANCES:
+            require_dense_size(cost.shape)
+        cost = Dense(cost.todense())
+
+    problem, infeasible, waits = _problem(cost, goal), jnp.array(False), jnp.array(False)
+    if searched:
+        assert isinstance(cost, Dense | Sparse)
+        structure = analyse(
+            cost, goal.a, goal.b, (max_steps > 0) & needs_search(cost, goal.a, goal.b)
+        )
+        infeasible = structure.unplaced > goal.most_lost
+        problem = without(structure.vanishing, problem)
+    elif forbids and not too_large:
+        waits = needs_search(cost, goal.a, goal.b)
+    max_steps = jnp.where(infeasible | waits, 0, max_steps)
+
+    if controls.method in ADVANCES:
+        primal, dual, progress = interior_point(problem, goal, max_steps, controls, forbids)
+        found = _Found(primal.plan, dual.f, dual.g, progress, waits)
+    else:
+        hasty = auto and (forbids or not too_large)
+        route = Route(sparse, forbids and too_large, hasty, hasty and effort.retry)
+        found = _in_order(problem, goal, max_steps, controls, route, forbids)
+        found = found._replace(may_improve=waits | hasty)
+    if not searched:
+        return found
+    assert isinstance(cost, Dense | Sparse)
+    g = found.g + separating_shifts(cost, structure, found.f, found.g, 0.0)[1]
+    dual = bound(cost, g, goal.a, goal.b)
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, found.progress.status)
+    return found._replace(f=dual.f, g=dual.g, progress=found.progress._replace(status=status))
+
+
+def _in_order(
     problem: Problem,
     goal: Goal,
     max_steps: Array,
     controls: PathOptions,
+    route: Route,
     forbids: bool,
-    rough: bool,
-) -> tuple[Primal, Bound, Progress]:
-    cost: Form = problem.cost
-    n, m = cost.shape
-    sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
-    sparse &= (controls.method == "auto" and not rough) or (
-        isinstance(cost, Blockwise) and n * m > STORED_ENTRIES
-    )
-    if isinstance(cost, Blockwise) and not (sparse and is_large(cost)):
-        cost = Dense(cost.todense())
-    ordered, row_order, col_order = sort_problem(dataclasses.replace(problem, cost=cost))
-    primal, dual, progress = follow_to_gap(ordered, goal, max_steps, controls, sparse, forbids)
+) -> _Found:
+    """Follow the path on sorted points, and put its answer back in the caller's order."""
+    ordered, row_order, col_order = sort_problem(problem)
+    goal = Goal(goal.gap, goal.a[row_order], goal.b[col_order])
+    # Only the potential 0 proves an optimum of 0 exactly. Distances need no search for it.
+    zeros = jnp.zeros_like(goal.a), jnp.zeros_like(goal.b)
+    dual = bound(ordered.cost, zeros[1], goal.a, goal.b) if forbids else proven(*zeros, *zeros)
+    primal, dual, progress = follow_to_gap(ordered, goal, dual, max_steps, controls, route)
     plan = primal.plan
-    if sparse:
+    if route.sparse:
         assert isinstance(plan, Sparse)
         first = first_listing(plan.rows, plan.cols, plan.values > 0)
         merged = jnp.zeros_like(plan.values).at[first].add(plan.values)
         plan = Sparse(row_order[plan.rows], col_order[plan.cols], merged, plan.shape)
-    dual = Bound(unsorted(dual.f, row_order), unsorted(dual.g, col_order), dual.value)
-    return primal._replace(plan=plan), dual, progress
+    return _Found(plan, unsorted(dual.f, row_order), unsorted(dual.g, col_order), progress)

@@ -1,22 +1,37 @@
 """Unregularised transport as the limit of the central path, certified after every stage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress, select
+from jaxot.balancing.attempts import PATIENCE
+from jaxot.balancing.driver import History, Progress, select
 from jaxot.balancing.kernel import Problem
 from jaxot.balancing.methods import STEPS, PathOptions
 from jaxot.balancing.path import Run, walk, with_infeasibility
 from jaxot.costs.forms import Dense, Sparse
+from jaxot.costs.loops import when
 from jaxot.status import Status
-from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, inner, rounded
-from jaxot.transport.multiscale import SUPPORT, cold_start, sparse_start
+from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, inner, no_plan, rounded
+from jaxot.transport.multiscale import SUPPORT, Start, cold_start, sparse_start
 from jaxot.transport.support import Support, on_moving_support
 
 _GROWTH = 2.0
 _ERROR_SHARE = 0.2
+# Of the width that is asked for. What epsilon adds to the gap is then far below that width.
+_FINEST_EPSILON = 1e-4
+
+
+class Route(NamedTuple):
+    """What is compiled into the path."""
+
+    sparse: bool
+    may_be_infeasible: bool
+    """Whether stages that fail look for a proof that no plan exists."""
+    hasty: bool
+    retry: bool
 
 
 class _Memo(NamedTuple):
@@ -32,16 +47,15 @@ class _Memo(NamedTuple):
 def follow_to_gap(
     problem: Problem,
     goal: Goal,
+    dual: Bound,
     max_steps: Array,
     controls: PathOptions,
-    sparse: bool,
-    may_be_infeasible: bool,
+    route: Route,
 ) -> tuple[Primal, Bound, Progress]:
-    """Lower epsilon until the bounds meet `goal`, or to the problem's epsilon at the least."""
-    cost, a, b = problem.cost, problem.rows.weights, problem.cols.weights
-    warm = sparse and controls.method == "auto" and controls.start_epsilon is None
+    """Lower epsilon until a plan and a bound, at least `dual`, meet `goal`."""
+    cost, a, b = problem.cost, goal.a, goal.b
+    warm = route.sparse and controls.method == "auto" and controls.start_epsilon is None
     start = sparse_start(problem, max_steps) if warm else cold_start(problem)
-    path = controls.path(start.path._replace(growth=_GROWTH))
     unit_cost = 4 * start.path.start * a.sum()  # of all the mass, moved at random
     tightest = 4 * jnp.finfo(a.dtype).eps
 
@@ -58,23 +72,28 @@ def follow_to_gap(
         else:
             after, support = on_moving_support(strictly, here, before, memo.support, SUPPORT)
             solved = support.restrict(here)
-        if may_be_infeasible:
+        if route.may_be_infeasible:
             after = with_infeasibility(here, before, after, tightest)
         plan, listed = solved.plan(after.dual), cost if support is None else support.cost
         assert isinstance(plan, Dense | Sparse)
-        primal = goal.better(memo.primal, rounded(cost, plan, a, b))
 
         # Once the plan's support has settled the potentials are linear in epsilon.
         g = after.dual.potentials(here.epsilon)[1]
-        limit = g + (g - memo.g) * here.epsilon / jnp.maximum(
-            memo.epsilon - here.epsilon, here.epsilon / 8
+        limit = g + (g - memo.g) * (
+            here.epsilon / jnp.maximum(memo.epsilon - here.epsilon, here.epsilon / 8)
         )
         local = higher(bound(listed, g, a, b), bound(listed, limit, a, b))
+        best = higher(memo.dual, local)
+        primal = goal.better(memo.primal, rounded(cost, plan, a, b, best), best)
+        width = goal.width(primal)
+        finest = _FINEST_EPSILON * jnp.minimum(
+            width, jnp.maximum(goal.gap, tightest) * abs(best.value)
+        )
+        exhausted = (here.epsilon * a.sum() < finest) | (here.epsilon <= problem.epsilon)
         if support is None:
-            dual = higher(memo.dual, local)
+            dual = best
         else:
-            promising = goal.is_met(primal, local) | (after.steps >= max_steps)
-            promising |= here.epsilon <= problem.epsilon
+            promising = goal.is_met(primal, best) | (after.steps >= max_steps) | exhausted
             dual = lax.cond(
                 promising, lambda: higher(memo.dual, bound(cost, local.g, a, b)), lambda: memo.dual
             )
@@ -84,33 +103,45 @@ def follow_to_gap(
         slack = (
             inner(plan, listed) - jnp.sum(plan.sum(1) * local.f) - jnp.sum(plan.sum(0) * local.g)
         )
-        width = goal.width(primal.value)
         tol = _ERROR_SHARE * jnp.maximum(slack, width / 2) / unit_cost
         tol = jnp.where(slack < width / 2, jnp.minimum(tol, after.error / 10), tol)
         stopped = after.status != Status.MAX_STEPS.value
         g, epsilon, tol = select(stopped, (g, here.epsilon, jnp.maximum(tol, tightest)), memo[3:])
         if after.history is not None:
-            gap = (primal.value - jnp.maximum(local.value, dual.value)) / jnp.abs(primal.value)
+            gap = (primal.value - best.value) / jnp.abs(primal.value)
             step = jnp.where(after.steps > 0, after.steps - 1, len(after.history.gap))
             after = after._replace(history=after.history.record(step, gap=gap))
         stop = goal.is_met(primal, dual) | (after.status == Status.INFEASIBLE.value)
-        return after, _Memo(support, primal, dual, g, epsilon, tol), stop
+        return after, _Memo(support, primal, dual, g, epsilon, tol), stop | (exhausted & stopped)
 
-    support = Support.empty(cost, SUPPORT) if sparse else None
-    nothing = (cost if support is None else support.cost).map(lambda c, *_: jnp.zeros_like(c))
-    assert isinstance(nothing, Dense | Sparse)
+    support = Support.empty(cost, SUPPORT) if route.sparse else None
     far = jnp.full((), jnp.inf, a.dtype)
-    primal = Primal(rounded(cost, nothing, a, b).plan, far, far)
-    dual = Bound(jnp.zeros_like(a), jnp.zeros_like(b), -far)
-    progress = Progress.at(problem, start.progress.dual.g, controls.history)
-    progress, memo, _ = walk(
-        problem,
-        progress._replace(steps=start.progress.steps),
-        tightest,
-        max_steps,
-        path,
-        visit,
-        _Memo(support, primal, dual, progress.dual.g, far, far),
-        step=STEPS[controls.method],
-    )
-    return memo.primal, memo.dual, progress
+
+    def attempt(
+        start: Start, limit: Array, primal: Primal, dual: Bound, before: Progress, **manner: Any
+    ) -> tuple[Primal, Bound, Progress]:
+        progress = start.progress._replace(steps=before.steps, history=before.history)
+        path = controls.path(start.path._replace(growth=_GROWTH, **manner))
+        memo, step = _Memo(support, primal, dual, progress.dual.g, far, far), STEPS[controls.method]
+        progress, memo, _ = walk(problem, progress, tightest, limit, path, visit, memo, step=step)
+        return memo.primal, memo.dual, progress
+
+    stored = cost if support is None else support.cost
+    assert isinstance(stored, Dense | Sparse)
+    layout = jax.eval_shape(lambda: rounded(cost, stored, a, b, dual).plan)
+    primal = no_plan(jax.tree.map(jnp.zeros_like, layout), a, b)
+    progress = start.progress._replace(history=History.empty(controls.history, a.dtype))
+    highest = 4 * start.path.start if route.hasty else jnp.inf
+    patience = PATIENCE if route.hasty else None
+    found = attempt(start, max_steps, primal, dual, progress, patience=patience, highest=highest)
+    if not route.retry:
+        return found
+    needed = ~goal.is_met(*found[:2]) & (found[2].steps < max_steps)
+    needed &= found[2].status != Status.INFEASIBLE.value
+
+    def carefully() -> tuple[Primal, Bound, Progress]:
+        return attempt(
+            cold_start(problem), needed * max_steps, *found, careful=True, highest=highest
+        )
+
+    return when(needed, carefully, found)

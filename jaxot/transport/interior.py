@@ -19,15 +19,16 @@ from jaxot.balancing.kernel import Kernel, Problem
 from jaxot.balancing.linear import Hessian
 from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.methods import PathOptions
-from jaxot.costs.forms import Blockwise, Dense, Sparse, c_transform
-from jaxot.costs.types import require_dense_size
+from jaxot.costs.forms import Dense, Sparse, c_transform
 from jaxot.status import Status, first_status
-from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, rounded
+from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, no_plan, rounded
 
 Pair = tuple[Array, Array]
 
 _GROWTH = 5.0
 _PATIENCE = 50
+# Of the width that is asked for. The gap on the path is `mu`, so below this only rounding is left.
+_FINEST_MU = 1e-8
 _TO_BOUNDARY = 0.99
 _CENTRED = 0.5
 _BACKTRACK = 0.8
@@ -166,10 +167,8 @@ def interior_point(
     problem: Problem, goal: Goal, max_steps: Array, controls: PathOptions, may_be_infeasible: bool
 ) -> tuple[Primal, Bound, Progress]:
     """Iterate until the bounds meet `goal`, or until `mu` stalls or is lost in rounding."""
-    cost, a, b = problem.cost, problem.rows.weights, problem.cols.weights
-    if isinstance(cost, Blockwise):
-        require_dense_size(cost.shape)
-        cost = Dense(cost.todense())
+    cost, a, b = problem.cost, goal.a, goal.b
+    assert isinstance(cost, Dense | Sparse)
     program = Program.of(cost, a, b)
     growth = _GROWTH if controls.growth is None else lax.stop_gradient(controls.growth)
     start = starting_point(program)
@@ -179,19 +178,21 @@ def interior_point(
     def certify(at: Iterate) -> tuple[Primal, Bound]:
         dual = bound(cost, _tightened(cost, at.g, a, b), a, b)
         plan = _terminated_early(program, at.g, program.weights * at.ratio)
-        return rounded(cost, program.matrix(plan * goal.mass), a, b), dual
+        return rounded(cost, program.matrix(plan * a.sum()), a, b, dual), dual
 
     def advance(run: _Run) -> _Run:
         at = ADVANCES[controls.method](program, run.at, growth)
         primal, dual = certify(at)
-        primal, dual = goal.better(run.primal, primal), higher(run.dual, dual)
+        dual = higher(run.dual, dual)
+        primal = goal.better(run.primal, primal, dual)
         idle = jnp.where(at.mu < run.lowest_mu, 0, run.idle + 1)
+        finest = _FINEST_MU * goal.width(primal) / a.sum()
         infeasible = may_be_infeasible and violates_hall(problem, at.g, 0.0)
         status = first_status(
             {},
             (goal.is_met(primal, dual), Status.CONVERGED),
             (infeasible, Status.INFEASIBLE),
-            (~(at.mu > problem.epsilon / 100) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
+            (~(at.mu > finest) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )
         steps, (row_sums, col_sums) = run.progress.steps, program.sums(program.weights * at.ratio)
@@ -209,8 +210,7 @@ def interior_point(
         return (run.progress.status == Status.MAX_STEPS.value) & (run.progress.steps < max_steps)
 
     far = jnp.full_like(start.mu, jnp.inf)
-    primal = Primal(program.matrix(jnp.zeros_like(start.ratio)), far, far)
-    dual = Bound(jnp.zeros_like(a), jnp.zeros_like(b), -far)
+    primal, dual = no_plan(cost, a, b), bound(cost, jnp.zeros_like(b), a, b)
     progress = Progress.at(problem, start.g, controls.history)
     end = lax.while_loop(
         unfinished, advance, _Run(start, primal, dual, progress, far, jnp.int32(0))

@@ -80,7 +80,8 @@ def cold_start(problem: Problem) -> Start:
     """The top of the central path."""
     spread, offsets = spread_and_offsets(problem.cost, problem.rows.weights, problem.cols.weights)
     g = offsets if problem.cols.exact else problem.cols.cap(jnp.zeros_like(offsets))
-    return Start(Progress.at(problem, g), Path(spread / 4))
+    resolved = 8 * jnp.finfo(g.dtype).eps * jnp.abs(g).max()
+    return Start(Progress.at(problem, g), Path(jnp.maximum(spread / 4, resolved)))
 
 
 def sparse_start(problem: Problem, max_steps: Array) -> Start:

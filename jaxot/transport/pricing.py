@@ -62,6 +62,17 @@ def matched_costs(cost: Form, cols: Array) -> Array:
     return jnp.where(cols >= 0, cost.at(rows, jnp.maximum(cols, 0)), 0)
 
 
+def charges(market: Market, cols: Array) -> Array:
+    """What each line pays, for its partner or for having none."""
+    rows = jnp.where(cols >= 0, matched_costs(market.cost, cols), market.row_price)
+    rows = jnp.where(market.live_rows, rows, 0)
+    if market.col_price is None:
+        return rows
+    m = len(market.live_cols)
+    left_out = market.live_cols.at[jnp.where(cols >= 0, cols, m)].set(False, mode="drop")
+    return jnp.concatenate([rows, jnp.where(left_out, market.col_price, 0)])
+
+
 class _Round(NamedTuple):
     number: Array
     matching: Matching
@@ -74,11 +85,12 @@ class _Round(NamedTuple):
 
 
 def complete(
-    market: Market, matching: Matching, max_steps: Array, temperature: Array | None
+    market: Market, matching: Matching, max_steps: Array, temperature: Array | None, farthest: Array
 ) -> Matching:
     """Price all pairs and augment in turn. The last step is a pricing, which is the proof.
 
-    With a `temperature`, paths run on lists that are sampled at it for as long as that pays.
+    With a `temperature`, paths run on lists that are sampled at it for as long as that pays. A row
+    rises by at most `farthest` on one list, since what it rises in vain stays in the potentials.
     """
 
     def place_rows(
@@ -101,6 +113,7 @@ def complete(
             assert temperature is not None
             assert not isinstance(cost, Sparse)
             graph, reach = _lists(cost, start.g, choice, temperature)
+            reach = jnp.minimum(reach, farthest)
             ceiling = start.f + jnp.where(market.whole, jnp.ceil(reach), reach)
             return augment(graph, start, jnp.minimum(ceiling, price), budget)
 

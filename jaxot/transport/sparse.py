@@ -10,9 +10,10 @@ from jaxot.balancing.driver import Progress
 from jaxot.balancing.kernel import Dual, Problem
 from jaxot.balancing.marginals import Relaxed
 from jaxot.balancing.methods import STEPS, PathOptions
-from jaxot.balancing.path import Path, Run, follow, walk
+from jaxot.balancing.path import Path, Run, follow, walk, with_infeasibility
 from jaxot.costs.forms import Blockwise, Sparse
 from jaxot.costs.pairs import Pairs, is_repeat
+from jaxot.status import Status
 from jaxot.transport.multiscale import is_large, sort_problem, sparse_start, unsorted
 from jaxot.transport.support import Support, best_pairs, on_moving_support, union, weighted
 from jaxot.transport.total_support import with_total_support
@@ -40,23 +41,24 @@ def solve_sparse(
     path: Path,
     controls: PathOptions,
     sparsity: Sparsity,
-) -> tuple[Problem, Progress, Array]:
-    """The problem restricted to its last support, its solution, and the dropped mass."""
-    fixed, row_order, col_order = sort_problem(lax.stop_gradient(problem))
+    may_be_infeasible: bool,
+) -> tuple[Sparse, Progress, Array]:
+    """The last support, the solution on it, and the dropped mass. It has no derivative."""
+    fixed, row_order, col_order = sort_problem(problem)
     g, steps = lax.stop_gradient(progress.dual.g)[col_order], progress.steps
     cold = not path.warm and controls.start_epsilon is None
     if cold and isinstance(fixed.cost, Blockwise) and is_large(fixed.cost):
         start = sparse_start(fixed, max_steps)
         g, steps, path = start.progress.dual.g, start.progress.steps, controls.path(start.path)
     progress = Progress.at(fixed, g, controls.history)._replace(steps=steps)
-    support, progress, dropped = _solve(fixed, progress, tol, max_steps, path, controls, sparsity)
-
-    rows, cols = row_order[support.rows], col_order[support.cols]
-    assert not isinstance(problem.cost, Sparse)
-    values = jnp.where(support.values < jnp.inf, problem.cost.at(rows, cols), jnp.inf)
+    support, progress, dropped = _solve(
+        fixed, progress, tol, max_steps, path, controls, sparsity, may_be_infeasible
+    )
+    support = Sparse(
+        row_order[support.rows], col_order[support.cols], support.values, support.shape
+    )
     dual = Dual(*map(unsorted, progress.dual, (row_order, col_order) * 2))
-    restricted = dataclasses.replace(problem, cost=Sparse(rows, cols, values, support.shape))
-    return restricted, progress._replace(dual=dual), dropped
+    return support, progress._replace(dual=dual), dropped
 
 
 def _solve(
@@ -67,6 +69,7 @@ def _solve(
     path: Path,
     controls: PathOptions,
     sparsity: Sparsity,
+    may_be_infeasible: bool,
 ) -> tuple[Sparse, Progress, Array]:
     cost, (n, m), step = problem.cost, problem.cost.shape, STEPS[controls.method]
     assert not isinstance(cost, Sparse)
@@ -75,7 +78,9 @@ def _solve(
     def visit(
         run: Run, here: Problem, progress: Progress, support: Any
     ) -> tuple[Progress, Any, Array]:
-        return *on_moving_support(run, here, progress, support, max(k, 4)), jnp.array(False)
+        after, support = on_moving_support(run, here, progress, support, max(k, 4))
+        after = with_infeasibility(here, progress, after, tol) if may_be_infeasible else after
+        return after, support, after.status == Status.INFEASIBLE.value
 
     budget = (
         max_steps // 2 if controls.method == "sk" else jnp.minimum(max_steps // 2, _APPROACH_STEPS)
@@ -84,6 +89,8 @@ def _solve(
     progress, sampled, _ = walk(
         problem, progress, loose, budget, path, visit, Support.empty(cost, max(k, 4)), step=step
     )
+    infeasible = progress.status == Status.INFEASIBLE.value
+    max_steps = jnp.where(infeasible, 0, max_steps)
     capacity = min(n * m, (2 * k + 4) * (n + m))
     last = path._replace(warm=True, first=None)
     updates = _UPDATES if sparsity.updates is None else sparsity.updates
@@ -111,7 +118,9 @@ def _solve(
 
     unused = union(cost, [(sampled.cost.rows, sampled.cost.cols, sampled.carrying)], capacity)[0]
     start = jnp.int32(0), unused, progress, *surveyed(sampled.cost, progress.dual)
-    return lax.while_loop(wanting, update, start)[1:4]
+    support, progress, dropped = lax.while_loop(wanting, update, start)[1:4]
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, progress.status)
+    return support, progress._replace(status=status), dropped
 
 
 def _survey(
@@ -154,4 +163,5 @@ def _survey(
         )
     if threshold is not None:
         listed &= costs - f[rows] - g[cols] <= threshold
-    return (near + far) / problem.rows.weights.sum(), (rows, cols, listed)
+    moved = problem.rows.share(problem.rows.around(dual.f, epsilon).demand(dual.s))
+    return (near + far) / (moved * problem.rows.weights.sum()), (rows, cols, listed)
