@@ -1,7 +1,22 @@
-from benchmarks import stress
+"""A slice of the stress run. `python -m benchmarks.stress` takes every route in both types."""
+
+import numpy as np
+import pytest
+
+from benchmarks.stress.routes import ROUTES, run
+
+SLICE = {
+    "solve array rough init": np.float64,
+    "divergence 20-D blockwise euclidean rho": np.float64,
+    "emd 2-D multiscale": np.float32,
+    "assign array dense limit": np.float32,
+    "balance Edges dense init": np.float32,
+}
 
 
-def test_a_slice_of_the_stress_run():
-    counts = stress.run(range(400), [(50, 60)])
-    assert counts["float64 converged"] > 200
-    assert counts["float64 unconverged"] == counts["float64 WRONG"] == counts["float32 WRONG"] == 0
+@pytest.mark.parametrize("name", SLICE)
+def test_a_slice_of_the_stress_run(name):
+    (route,) = (route for route in ROUTES if str(route) == name)
+    counts = run(route, SLICE[name], range(50))
+    assert counts["WRONG"] == 0 and counts["converged"] >= 30
+    assert counts["unconverged"] <= (SLICE[name] == np.float32)

@@ -1,0 +1,1 @@
+"""Seeded messy problems on every route of every solver, checked from outside."""

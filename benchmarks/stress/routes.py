@@ -1,0 +1,120 @@
+"""The routes of the stress run, and the loop that sends problems through one of them."""
+
+import collections
+import contextlib
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+
+from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
+from jaxot import Status
+from jaxot.balancing import attempts, kernel
+from jaxot.costs import forms, inputs
+from jaxot.transport import exact, matching, multiscale, pricing, support
+
+_SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
+
+ROUTES = (
+    Route("solve", "array"),
+    Route("solve", "array", "rough", ("init",)),
+    Route("solve", "array", "dense", ("rho",)),
+    Route("solve", "Edges"),
+    Route("solve", "2-D"),
+    Route("solve", "2-D", "rough", ("bare",), _SQUARE),
+    Route("solve", "2-D", "blockwise", ("init",)),
+    Route("solve", "metric", "blockwise"),
+    Route("solve", "array", "sparse", (), _WIDE),
+    Route("solve", "2-D", "multiscale", (), _WIDE),
+    Route("divergence", "20-D"),
+    Route("divergence", "20-D", "blockwise", ("euclidean", "rho")),
+    Route("emd", "array"),
+    Route("emd", "Edges"),
+    Route("emd", "20-D", "dense", ("euclidean",)),
+    Route("emd", "metric", "dense", ("bare",), _SQUARE),
+    Route("emd", "array", "sparse", (), _WIDE),
+    Route("emd", "2-D", "multiscale", (), _WIDE),
+    Route("assign", "array", "dense", ("limit",), _WIDE),
+    Route("assign", "array", "sparse", ("bare",), _LARGE),
+    Route("assign", "Edges", "dense", ("limit",)),
+    Route("assign", "2-D", "multiscale", ("limit",), _WIDE),
+    Route("balance", "array"),
+    Route("balance", "Edges", "dense", ("init",)),
+)
+"""Small problems, which reach the routes of large ones because the thresholds are lowered."""
+
+FULL_SIZE = (
+    Route("solve", "array", "rough", (), (400, 400)),
+    Route("emd", "array", "sparse", (), (600, 600)),
+    Route("emd", "2-D", "multiscale", (), (1500, 1500)),
+    Route("assign", "2-D", "multiscale", ("bare",), (1500, 1500)),
+)
+"""With the thresholds as they are."""
+
+_THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
+    "dense": [],
+    "rough": [(kernel, "_ROUGH_ENTRIES", 0), (attempts, "_TRIAL_ENTRIES", 0)],
+    "blockwise": [
+        (inputs, "STORED_ENTRIES", 0),
+        (forms, "_BLOCK_ENTRIES", 0),
+        (forms, "_NARROWEST_BLOCK", 8),
+    ],
+    "sparse": [
+        (exact, "_DENSE_ENTRIES", 0),
+        (multiscale, "_DENSE_ENTRIES", 0),
+        (matching, "_DENSE_ARRAY", 0),
+    ],
+    "multiscale": [(exact, "_DENSE_ENTRIES", 0), (multiscale, "_DENSE_ENTRIES", 0)],
+}
+_LANDMARKS = {
+    "multiscale": [(multiscale, "_merged")],
+    "sparse": [(support.Support, "moved"), (pricing, "_lists")],
+    "blockwise": [(forms.Lazy, "dot")],
+}
+
+
+@contextlib.contextmanager
+def _steered(route: Route) -> Iterator[None]:
+    """Lower the thresholds for a route, and fail unless its code is then really traced."""
+    with contextlib.ExitStack() as stack:
+        for owner, name, value in _THRESHOLDS[route.way] * (route not in FULL_SIZE):
+            stack.enter_context(mock.patch.object(owner, name, value))
+        spies = [
+            stack.enter_context(
+                mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+            )
+            for owner, name in _LANDMARKS.get(route.way, [])
+        ]
+        jax.clear_caches()
+        stack.callback(jax.clear_caches)
+        yield
+        assert not spies or any(spy.called for spy in spies), f"{route} was not reached"
+
+
+def _verdict(outcome: Outcome) -> str:
+    if outcome.wrong or (outcome.feasible and outcome.status == Status.INFEASIBLE):
+        return "WRONG"
+    if outcome.status == Status.CONVERGED:
+        return "converged"
+    if outcome.status == Status.SUPPORT_TOO_SMALL:
+        return "support too small"
+    return "unconverged" if outcome.feasible else "infeasible"
+
+
+def run(route: Route, dtype: Any, seeds: Iterable[int]) -> collections.Counter[str]:
+    """Count a route's problems by outcome, and print each that went badly. It needs float64 on."""
+    counts: collections.Counter[str] = collections.Counter()
+    with _steered(route):
+        for seed in seeds:
+            random = np.random.default_rng([seed, zlib.crc32(str(route).encode())])
+            problem = draw(random, route, dtype)
+            outcome = TRIALS[route.solver](random, route, problem)
+            verdict = _verdict(outcome)
+            counts[verdict] += 1
+            if verdict in ("WRONG", "unconverged"):
+                cause, shape = outcome.wrong or outcome.status.name, problem.cost.shape
+                print(f"  seed {seed}, {shape} {problem.kind}: {verdict}, {cause}", flush=True)
+    return counts
