@@ -129,8 +129,10 @@ def mixed_loss(params, **options):
     return outputs(solved(params, **options)) @ jnp.arange(1.0, 8.0)
 
 
-@pytest.mark.parametrize(("kind", "order"), [("points", "jvp"), ("metric and rho", "grad")])
-def test_second_derivatives_against_finite_differences(kind, order):
+@pytest.mark.parametrize(
+    ("kind", "order", "step"), [("points", "jvp", 3e-4), ("metric and rho", "grad", 8e-4)]
+)
+def test_second_derivatives_against_finite_differences(kind, order, step):
     gradient = jax.jit(jax.grad(functools.partial(mixed_loss, tol=1e-14)))
 
     @jax.jit
@@ -146,7 +148,7 @@ def test_second_derivatives_against_finite_differences(kind, order):
             solution = solved(params)
             for name in params:
                 change = direction(params, name, seed)
-                expected = central_difference(gradient, params, change, 8e-4)
+                expected = central_difference(gradient, params, change, step)
                 for init in (solution.f, solution.g), (jnp.zeros(N), jnp.zeros(M)):
                     assert relative_error(curvature(params, change, init), expected, 1e-2) < 1e-4
 

@@ -228,8 +228,9 @@ def solve_checked(
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
         goal = tol * (0.01 if dtype == jnp.float64 else margin)
+    aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
     if restated is not None:
-        goal /= jnp.maximum(restated.tilt, 1)
+        goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
     max_steps = controls.max_steps
     if max_steps is None:
         entries = len(form.values) if isinstance(form, Sparse) else n * m
@@ -238,7 +239,7 @@ def solve_checked(
 
     if is_self:
         start = Progress.at(problem, cold, controls.history)
-        reached = Reached(problem, balance_self(problem, start, with_margin(tol), max_steps, init))
+        reached = Reached(problem, balance_self(problem, start, aim, max_steps, init))
         verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
         task = Task(goal, tol, max_steps, spread, cold, init, controls, options.sparsity, weighted)
@@ -275,6 +276,11 @@ def _answer(
     of_potentials = differentiable(floored, progress.dual, options.diff)
     known = lax.stop_gradient(problem).objective(progress.dual, verdict.mass) + verdict.surplus
     objective = at_optimum(lambda p, at: p.objective(at, p.mass(at)), problem, dual, known)
+    if options.rho is None:  # A common offset goes first, or it would round the rest away.
+        offset = lax.stop_gradient(jnp.sum(b * of_potentials.g) / b.sum())
+        of_potentials = of_potentials._replace(
+            f=of_potentials.f + offset, g=of_potentials.g - offset
+        )
     if restated is None:
         f, g = map(jnp.add, of_potentials.potentials(epsilon), reached.shifts)
     else:

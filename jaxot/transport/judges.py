@@ -48,6 +48,7 @@ def judge_entropic(
     error = at.error / jnp.minimum(kernel.moved(at), total / problem.rows.weights.sum())
     f, g = dual.potentials(epsilon)
     mass = at.row_sums.sum()
+    error += _rounding_of_excess(mass, total)
     # Where a pair carries mass, `f + g` is its cost up to some epsilons.
     carried = jnp.abs(jnp.sum(at.row_sums * f) + jnp.sum(at.col_sums * g))
     if may_loosen:
@@ -85,7 +86,13 @@ def judge_symmetric(problem: Problem, dual: Dual, tol: Array) -> EntropicVerdict
     sums = kernel.rows.scaling(dual.s) * kernel.dot(kernel.cols.scaling(dual.t))
     moved = kernel.rows.share(sums) * kernel.rows.weights.sum()
     error = 2 * jnp.abs(kernel.rows.demand(dual.s) - sums).sum() / moved
+    error += _rounding_of_excess(sums.sum(), kernel.rows.weights.sum())
     return EntropicVerdict(error, tol, sums.sum(), 0.0, jnp.array(True))
+
+
+def _rounding_of_excess(mass: Array, total: Array) -> Array:
+    """An unbalanced plan may far outweigh the total against which its error is measured."""
+    return 2 * jnp.finfo(mass.dtype).eps * jnp.maximum(mass / total - 2, 0)
 
 
 def judge_exact(
