@@ -2,7 +2,7 @@
 
 import pytest
 
-from jaxot.costs import forms, inputs
+from jaxot.costs import blockwise as forms
 from jaxot.transport.divergence import _divergence
 from jaxot.transport.entropic import _solve, solve_checked
 
@@ -16,7 +16,7 @@ def blockwise(monkeypatch):
         solve_checked.clear_cache()
         _divergence.clear_cache()
 
-    monkeypatch.setattr(inputs, "STORED_ENTRIES", 0)
+    monkeypatch.setattr(forms, "STORED_ENTRIES", 0)
     monkeypatch.setattr(forms, "_BLOCK_ENTRIES", 0)
     monkeypatch.setattr(forms, "_NARROWEST_BLOCK", 4)
     forget_programs()

@@ -18,7 +18,7 @@ from checks import (
 
 import jaxot
 from benchmarks.harness import standard_pair
-from jaxot.balancing import attempts, implicit
+from jaxot.engine import attempts, implicit
 
 N, M = 7, 9
 PROBES = random_like({"plan": np.zeros((N, M)), "u": np.zeros(N), "v": np.zeros((M, 2))}, 0)

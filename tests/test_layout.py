@@ -16,7 +16,8 @@ import jaxot
 
 PACKAGE = Path(jaxot.__file__).parent
 API = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
-LAYERS = ["status", "costs", "balancing", "transport", "registration", "io", "plot", "cli"]
+LAYERS = ["core", "status", "costs", "spatial", "engine", "balancing", "matching", "transport"]
+LAYERS += ["registration", "io", "plot", "cli"]
 OPTIONAL = {"matplotlib", "pypcd4", "tqdm"}
 PEERS = {"lap", "open3d", "ot", "ott", "pycpd", "trimesh"}
 
@@ -62,7 +63,7 @@ def test_imports_point_up_the_layers(layer):
     assert [(file, name) for file, name in ours if not f"{name}.".startswith(allowed)] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[: LAYERS.index("io")])
+@pytest.mark.parametrize("layer", sorted({*LAYERS[: LAYERS.index("io")]} - {"status"}))
 def test_solvers_import_no_other_solver(layer):
     packages = {name.split(".")[0] for _, name in imports_of(layer)}
     assert "jax" in packages

@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
-from jaxot.costs.loops import LONGEST_REDUCTION, as_one_kernel, put
+from jaxot.core.xla import LONGEST_REDUCTION, as_one_kernel, put
 
 
 @pytest.mark.parametrize("how", ["set", "add", "min"])

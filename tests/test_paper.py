@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment
 
 from benchmarks.magic import magic
 from jaxot import balance, solve
-from jaxot.balancing.kernel import Kernel
-from jaxot.balancing.marginals import Marginal
-from jaxot.balancing.methods import STEPS
 from jaxot.costs.forms import Dense
+from jaxot.engine.kernel import Kernel
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.options import STEPS
 from jaxot.transport.interior import Program, barrier_step, starting_point
 
 N = 50

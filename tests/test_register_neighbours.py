@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from jaxot.costs.neighbours import neighbours
+from jaxot.spatial.neighbours import neighbours
 
 
 @pytest.mark.parametrize("m", [300, 5003])

@@ -11,7 +11,7 @@ from scipy.special import kl_div
 
 import jaxot
 from jaxot import Edges, Points, Status
-from jaxot.costs.forms import Blockwise
+from jaxot.costs.blockwise import Blockwise
 
 INF = np.inf
 B_PLAN = np.array([[0.3655292893, 0.1344707107], [0.1344707107, 0.3655292893]])

@@ -10,10 +10,11 @@ import jaxot
 from benchmarks.harness import standard_pair
 from benchmarks.problems import squared_distances
 from jaxot import Points, Status
-from jaxot.costs.forms import Blockwise, Sparse
-from jaxot.costs.kdtree import kd_order
-from jaxot.costs.pairs import is_repeat
-from jaxot.costs.search import best
+from jaxot.core.pairs import is_repeat
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Sparse
+from jaxot.spatial.kdtree import kd_order
+from jaxot.spatial.search import best
 from jaxot.transport.total_support import with_total_support
 
 

@@ -14,14 +14,14 @@ from benchmarks.paper.gaps import QUICK_SIZE
 from benchmarks.paper.tables import Settings, header, row
 from benchmarks.paper.teapot import turned_teapot
 from benchmarks.problems import squared_distances
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Marginal
-from jaxot.balancing.paper import ne_step
-from jaxot.balancing.path import follow
 from jaxot.balancing.structure import analyse
 from jaxot.costs.forms import Dense, Sparse
-from jaxot.transport.support import best_pairs, union
+from jaxot.engine.driver import Progress
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.paper import ne_step
+from jaxot.engine.path import follow
+from jaxot.engine.support import best_pairs, union
 from jaxot.transport.total_support import with_total_support
 
 _NE_STEPS = 30

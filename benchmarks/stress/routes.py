@@ -12,9 +12,11 @@ import numpy as np
 
 from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
 from jaxot import Status
-from jaxot.balancing import attempts, kernel
-from jaxot.costs import forms, inputs
-from jaxot.transport import exact, matching, multiscale, pricing, support
+from jaxot.balancing import pattern
+from jaxot.costs import blockwise as forms
+from jaxot.engine import kernel, multiscale, support
+from jaxot.matching import matching, pricing
+from jaxot.transport import exact
 
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
 
@@ -56,9 +58,9 @@ FULL_SIZE = (
 
 _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     "dense": [],
-    "rough": [(kernel, "_ROUGH_ENTRIES", 0), (attempts, "_TRIAL_ENTRIES", 0)],
+    "rough": [(kernel, "_ROUGH_ENTRIES", 0), (pattern, "_TRIAL_ENTRIES", 0)],
     "blockwise": [
-        (inputs, "STORED_ENTRIES", 0),
+        (forms, "STORED_ENTRIES", 0),
         (forms, "_BLOCK_ENTRIES", 0),
         (forms, "_NARROWEST_BLOCK", 8),
     ],

@@ -1,4 +1,4 @@
-"""Matrix balancing: the steps, the driver, the linear solve and the implicit rule."""
+"""Matrix balancing, and the verdict on total support."""
 
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.scaling import balance

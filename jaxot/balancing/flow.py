@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled
-from jaxot.costs.pairs import scramble
+from jaxot.core.pairs import scramble
 
 FAR = 2**30
 """The distance of a line from which no path leads to the goal."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.costs.forms import Dense, Sparse, take
+from jaxot.costs.forms import Side, Stored
 
 LAST_KEY = 2**32 - 1
 
@@ -27,40 +27,6 @@ def _mixed(bits: Array, odd: int) -> Array:
     return bits ^ (bits >> 16)
 
 
-class Side(NamedTuple):
-    """The rows (`axis` 1) or the columns (`axis` 0). `line` is each entry's, or None if dense."""
-
-    size: int
-    axis: int
-    line: Array | None
-
-    @property
-    def indices(self) -> Array:
-        return jnp.arange(self.size, dtype=jnp.int32)
-
-    def at(self, vector: Array) -> Array:
-        """For each entry, the value of its line."""
-        return jnp.expand_dims(vector, self.axis) if self.line is None else take(vector, self.line)
-
-    def sum(self, values: Array) -> Array:
-        if self.line is None:
-            return values.sum(self.axis, dtype=values.dtype)
-        lines = jnp.zeros(self.size, values.dtype).at[self.line]
-        return lines.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def min(self, values: Array, where: Array, none: int) -> Array:
-        """The least of each line's values among the entries `where`, and at most `none`."""
-        fill = jnp.asarray(none, values.dtype)
-        values = jnp.where(where, values, fill)
-        if self.line is None:
-            return jnp.minimum(values.min(self.axis), fill)
-        lines = jnp.full(self.size, fill).at[self.line]
-        return lines.min(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def any(self, where: Array) -> Array:
-        return self.sum(where.astype(jnp.int32)) > 0
-
-
 class Graph(NamedTuple):
     """`edges` says which of a form's entries are there, and has the shape of its values."""
 
@@ -69,12 +35,10 @@ class Graph(NamedTuple):
     edges: Array
 
     @classmethod
-    def of(cls, cost: Dense | Sparse) -> "Graph":
+    def of(cls, cost: Stored) -> "Graph":
         """The graph of the finite costs."""
-        rows, cols = (cost.rows, cost.cols) if isinstance(cost, Sparse) else (None, None)
-        return cls(
-            Side(cost.shape[0], 1, rows), Side(cost.shape[1], 0, cols), cost.values < jnp.inf
-        )
+        rows, cols = cost.sides
+        return cls(rows, cols, cost.values < jnp.inf)
 
     @property
     def T(self) -> "Graph":

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.methods import LOOSEST_TOL
-from jaxot.costs.forms import Dense, Sparse
+from jaxot.costs.forms import Stored
+from jaxot.engine.options import LOOSEST_TOL
 
 # How far apart the logarithms at a light entry's ends can be while it still carries mass.
 _LONGEST_LINK = 40
 
 
 def judge_scaling(
-    cost: Dense | Sparse,
+    cost: Stored,
     a: Array,
     b: Array,
     logs: tuple[Array, Array],

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
-from jaxot.costs.forms import Dense, Sparse
-from jaxot.costs.inputs import NEVER, as_cost, resolve_weights, to_form
-from jaxot.costs.pairs import scramble
-from jaxot.costs.types import Edges, Points, float_type
-from jaxot.status import Fault, Faults, Status, any_fault, is_traced
+from jaxot.core.checks import float_type
+from jaxot.core.pairs import scramble
+from jaxot.core.status import Fault, Faults, Status, any_fault
+from jaxot.core.trees import is_traced
+from jaxot.costs.forms import Stored
+from jaxot.costs.inputs import as_cost, resolve_weights, to_form
+from jaxot.costs.spread import NEVER
+from jaxot.costs.types import Edges, Points
 
 Matrix = Array | Edges
 
@@ -76,7 +79,7 @@ def is_full(matrix: Matrix, log: bool) -> bool:
 
 def to_cost(
     matrix: Matrix, log: bool, rows: Array | None, cols: Array | None
-) -> tuple[Dense | Sparse, Faults]:
+) -> tuple[Stored, Faults]:
     """`-log A`, with +inf for absent entries and in the lines whose sum is 0."""
     values = matrix.values if isinstance(matrix, Edges) else matrix
     if not log:
@@ -89,11 +92,10 @@ def to_cost(
         for sums, size in zip((rows, cols), matrix.shape, strict=True)
     )
     cost, faults = to_form(costs, live_rows, live_cols)
-    assert isinstance(cost, Dense | Sparse)
+    assert isinstance(cost, Stored)
     wrong = ~(cost.values > -jnp.inf)
-    faults = {message: fault for message, fault in faults.items() if "cost" not in message}
-    message = "the entry ({}, {}) is negative, NaN or infinite"
-    return cost, faults | {message: Fault(wrong.any(), _first_entry(Graph.of(cost), wrong))}
+    message = "the entry ({}, {}) is negative, NaN or infinite"  # for the last fault, of the costs
+    return cost, [*faults[:-1], Fault(message, wrong.any(), _first_entry(Graph.of(cost), wrong))]
 
 
 def _first_entry(graph: Graph, found: Array) -> tuple[Array, Array]:
@@ -104,7 +106,7 @@ def _first_entry(graph: Graph, found: Array) -> tuple[Array, Array]:
 
 
 def resolve_sums(
-    cost: Dense | Sparse, rows: Array | None, cols: Array | None
+    cost: Stored, rows: Array | None, cols: Array | None
 ) -> tuple[Array, Array, Faults, Faults]:
     """The sums of the lines with entries, their faults, and what emptiness makes impossible."""
     graph = Graph.of(cost)
@@ -119,28 +121,23 @@ def resolve_sums(
     elif rows is None:
         a *= b.sum() / jnp.where(no_entry, 1, a.sum())
     a, b, of_filled = resolve_weights(a, b, cost.shape, cost.dtype)
-    of_given = resolve_weights(rows, cols, cost.shape, cost.dtype)[2]
+    of_given = resolve_weights(rows, cols, cost.shape, cost.dtype, noun="sums")[2]
     # Sums that are wrong only once the empty lines are gone are the pattern's failing.
     emptied = any_fault(of_filled) & ~any_fault(of_given)
-    faults = {
-        message.replace("weights", "sums").partition(", or pass rho")[0]: fault._replace(
-            found=fault.found
-            & (any_fault(of_filled) | (fault.status == Status.INVALID_INPUT.value))
-        )
-        for message, fault in of_given.items()
-    }
-    infeasible, impossible = jnp.int32(Status.INFEASIBLE), {}
-    impossible["the matrix has no positive entry"] = Fault(no_entry, (), infeasible)
+    faults = [
+        f.only_if(any_fault(of_filled) | (f.status == Status.INVALID_INPUT)) for f in of_given
+    ]
+    impossible = [Fault("the matrix has no positive entry", no_entry, (), Status.INFEASIBLE)]
     for name, sums, full in zip(("row", "column"), (rows, cols), filled, strict=True):
         if sums is not None:
             starved = (sums > 0) & ~full & emptied & ~no_entry
             message = f"{name} {{}} has no entry, and without the empty lines the totals differ"
             first = lax.argmax(starved, 0, jnp.int32)
-            impossible[message] = Fault(starved.any(), (first,), infeasible)
+            impossible.append(Fault(message, starved.any(), (first,), Status.INFEASIBLE))
     return a, b, faults, impossible
 
 
-def symmetry_faults(cost: Dense | Sparse, a: Array, b: Array) -> Faults:
+def symmetry_faults(cost: Stored, a: Array, b: Array) -> Faults:
     """Compare each row with its column through sums with hashed weights, which needs no sort."""
     rows, cols, edges = Graph.of(cost)
     i, j = rows.at(rows.indices), cols.at(cols.indices)
@@ -151,11 +148,9 @@ def symmetry_faults(cost: Dense | Sparse, a: Array, b: Array) -> Faults:
     differs = rows.sum(hashed) != cols.sum(hashed)
     differs |= jnp.abs(rows.sum(weighted) - cols.sum(weighted)) > slack * size
     first = lax.argmax(differs, 0, jnp.int32)
-    return {
-        "the matrix is not symmetric: row {0} differs from column {0}": Fault(
-            differs.any(), (first,)
-        ),
-        "symmetric scaling needs the same sums for rows and columns": Fault(
-            ~differs.any() & jnp.any(jnp.abs(a - b) > slack * a)
-        ),
-    }
+    asymmetric = "the matrix is not symmetric: row {0} differs from column {0}"
+    unequal = ~differs.any() & jnp.any(jnp.abs(a - b) > slack * a)
+    return [
+        Fault(asymmetric, differs.any(), (first,)),
+        Fault("symmetric scaling needs the same sums for rows and columns", unequal),
+    ]

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxot.balancing.driver import History
 from jaxot.balancing.structure import Structure
-from jaxot.status import Result, Status, pytree
+from jaxot.core.status import Result, Status
+from jaxot.core.trees import pytree
+from jaxot.engine.driver import History
 
 _MOST_NAMED = 5
 

@@ -7,20 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import (
-    Effort,
-    escalate,
-    is_unsettled,
-    search_and_solve,
-    with_retry,
-    without,
-)
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.gauge import usable_start
-from jaxot.balancing.implicit import DIFF_MODES, differentiable
 from jaxot.balancing.judge import judge_scaling
-from jaxot.balancing.kernel import Dual, Problem
-from jaxot.balancing.marginals import Marginal
 from jaxot.balancing.matrices import (
     Matrix,
     as_matrix,
@@ -29,15 +16,25 @@ from jaxot.balancing.matrices import (
     symmetry_faults,
     to_cost,
 )
-from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
-from jaxot.balancing.path import Path, follow
+from jaxot.balancing.pattern import search_and_solve, without
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure
+from jaxot.core.checks import as_scalar, as_vector, positive, require_choice
+from jaxot.core.numerics import indices
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Status, any_fault, first_status, report
+from jaxot.core.trees import poison
 from jaxot.costs.forms import Sparse
-from jaxot.costs.inputs import as_scalar, as_start, as_vector, require_choice, shape_and_type
-from jaxot.costs.sharding import on_any_mesh
+from jaxot.costs.inputs import as_start, shape_and_type
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.status import Fault, Status, any_fault, first_status, poison, report
+from jaxot.engine.attempts import Effort, escalate, is_unsettled, with_retry
+from jaxot.engine.driver import Progress
+from jaxot.engine.gauge import usable_start
+from jaxot.engine.implicit import DIFF_MODES, differentiable
+from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.options import STEPS, PathOptions, default_max_steps
+from jaxot.engine.path import Path, follow
 
 Pair = tuple[Array, Array]
 
@@ -132,13 +129,11 @@ def _balance(
     cost, faults = to_cost(matrix, log, rows, cols)
     spoiled = any_fault(faults)
     a, b, sum_faults, impossible = resolve_sums(cost, rows, cols)
-    sum_faults |= symmetry_faults(lax.stop_gradient(cost), a, b) if symmetric else {}
-    faults |= {text: f._replace(found=f.found & ~spoiled) for text, f in sum_faults.items()}
-    faults |= controls.faults()
-    if tol is not None:
-        faults["tol must be positive and finite"] = Fault(~((tol > 0) & (tol < jnp.inf)))
+    sum_faults += symmetry_faults(lax.stop_gradient(cost), a, b) if symmetric else []
+    faults += [fault.only_if(~spoiled) for fault in sum_faults]
+    faults += [*controls.faults(), positive("tol", tol)]
     wrong = any_fault(faults)
-    faults |= impossible
+    faults += impossible
 
     problem = Problem(cost, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
     total = lax.stop_gradient(a.sum())
@@ -167,12 +162,12 @@ def _balance(
         logs = ((logs[0] + logs[1]) / 2,) * 2
     error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=tol is None)
     status = first_status(
-        faults,
         (infeasible, Status.INFEASIBLE),
         (structure.vanishing.any(), Status.NO_TOTAL_SUPPORT),
         (error <= goal, Status.CONVERGED),
         (progress.converged, Status.PRECISION_LIMIT),
         otherwise=progress.status,
+        faults=faults,
     )
     least_error = jnp.where(any_fault(impossible), jnp.inf, 2 * structure.unplaced * total)
     logs = poison(logs, wrong | infeasible)
@@ -232,7 +227,7 @@ def _log_scalings(problem: Problem, dual: Dual, blocks: Array) -> Pair:
     weights = problem.rows.weights, problem.cols.weights
     live = jnp.concatenate(weights) > 0
     n, lines = len(dual.f), len(live)
-    sign = jnp.where(jnp.arange(lines, dtype=jnp.int32) < n, 1, -1).astype(dual.f.dtype)
+    sign = jnp.where(indices(lines) < n, 1, -1).astype(dual.f.dtype)
     small = jnp.concatenate([dual.s, dual.t]) + jnp.log(
         jnp.where(live, jnp.concatenate(weights), 1)
     )

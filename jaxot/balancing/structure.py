@@ -5,7 +5,6 @@ exactly if it lies on a cycle that goes from rows to columns along any entry, an
 entries that carry flow. Equal sums are decided exactly, and others up to their rounding.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +12,10 @@ from jax import Array, lax
 
 from jaxot.balancing.flow import FAR, distances, maximum_flow
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled, unshuffled
-from jaxot.costs.forms import Dense, Form, Sparse, take
+from jaxot.core.numerics import indices
+from jaxot.core.xla import take, when
+from jaxot.costs.forms import Form, Sparse, Stored
 from jaxot.costs.inputs import scaled_total
-from jaxot.costs.loops import when
 
 
 class Structure(NamedTuple):
@@ -37,14 +37,14 @@ class Structure(NamedTuple):
     blocks: Array
 
     @classmethod
-    def total(cls, cost: Dense | Sparse) -> "Structure":
+    def total(cls, cost: Stored) -> "Structure":
         """Total support, in one block."""
         n, m = cost.shape
         rows, cols, entries = (jnp.zeros(shape, bool) for shape in (n, m, cost.values.shape))
         return cls(jnp.zeros((), cost.dtype), rows, cols, entries, jnp.zeros(n + m, jnp.int32))
 
 
-def analyse(cost: Dense | Sparse, a: Array, b: Array, needed: Array | None = None) -> Structure:
+def analyse(cost: Stored, a: Array, b: Array, needed: Array | None = None) -> Structure:
     """Judge the pattern of finite costs against row sums `a` and column sums `b` of equal total.
 
     Lines whose sum is 0 must have no entries. Unless `needed`, which is by default
@@ -56,7 +56,7 @@ def analyse(cost: Dense | Sparse, a: Array, b: Array, needed: Array | None = Non
     return when(needed, lambda: _search(Graph.of(cost), a, b, needed), Structure.total(cost))
 
 
-def linked_by(cost: Dense | Sparse, heavy: Array) -> tuple[Array, Array]:
+def linked_by(cost: Stored, heavy: Array) -> tuple[Array, Array]:
     """Whether `heavy` entries link the row and the column of every entry, and the blocks they make.
 
     For the entries of a scaled matrix that outweigh its error, that proves total support: they
@@ -88,7 +88,7 @@ def _is_nearly_full(cost: Form, a: Array, b: Array) -> Array:
 
 
 def separating_shifts(
-    cost: Dense | Sparse, structure: Structure, f: Array, g: Array, margin: Array | float
+    cost: Stored, structure: Structure, f: Array, g: Array, margin: Array | float
 ) -> tuple[Array, Array]:
     """What to add to `f` and to `g` so that `f + g <= cost - margin` on the vanishing entries.
 
@@ -98,7 +98,7 @@ def separating_shifts(
     cost, f, g, margin = lax.stop_gradient((cost, f, g, margin))
     rows, cols, _ = graph = Graph.of(cost)
     of_row, of_col = structure.blocks[: rows.size], structure.blocks[rows.size :]
-    blocks = jnp.arange(graph.nodes, dtype=jnp.int32)
+    blocks = indices(graph.nodes)
     Chain = tuple[Array, Array, Array]
 
     def double(_: int, chain: Chain) -> Chain:
@@ -109,7 +109,7 @@ def separating_shifts(
         shift, count, _ = state
         low, high = f + shift[of_row], g - shift[of_col]
         slack = jnp.where(structure.vanishing, cost.values - rows.at(low) - cols.at(high), jnp.inf)
-        tightest = dataclasses.replace(cost, values=slack).min(1)
+        tightest = rows.min(slack)
         partner = rows.min(cols.at(of_col), slack == rows.at(tightest), graph.nodes - 1)
         room = jnp.full_like(shift, jnp.inf).at[of_row].min(tightest)
         parent = jnp.zeros_like(blocks).at[of_row].max(partner * (tightest == room[of_row]))
@@ -209,6 +209,6 @@ def _first_relatives(graph: Graph, carrying: Array) -> tuple[Array, Array]:
         changed = jnp.any((below != state[0]) | (above != state[1]))
         return below, above, jnp.where(below == above, unshuffled(below), peer), count + 1, changed
 
-    lines = jnp.arange(graph.nodes, dtype=jnp.int32)
+    lines = indices(graph.nodes)
     start = shuffled(lines), shuffled(lines), lines, jnp.int32(0), jnp.array(True)
     return lax.while_loop(lambda state: state[4] & (state[3] <= graph.nodes), sweep, start)[:2]

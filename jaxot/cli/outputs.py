@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxot.core.status import Result, Status
 from jaxot.io.extras import require
 from jaxot.io.files import FileError, write_bytes
 from jaxot.io.writers import check_suffix
-from jaxot.status import Result, Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,10 +13,10 @@ from jaxot.cli.arguments import build_parser
 from jaxot.cli.cache import enable_cache
 from jaxot.cli.outputs import Outcome, check_destinations, save_picture
 from jaxot.cli.progress import progress
+from jaxot.core.status import SolveWarning, Status
 from jaxot.io import FileWarning
 from jaxot.io.files import suffix, write_bytes
 from jaxot.io.writers import MATRIX_SUFFIXES, PAIR_SUFFIXES, POINT_SUFFIXES
-from jaxot.status import SolveWarning, Status
 
 _COMMANDS = {
     "demo": (demo.demo, ()),

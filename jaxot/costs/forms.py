@@ -1,45 +1,182 @@
-"""The three forms in which solvers see a matrix: dense, sparse, and blockwise from points.
-
-A form maps its entries, given a value for each row and each column, and reduces or multiplies
-the result. Kernels, c-transforms, residuals and their pullbacks are written once on top of that.
-"""
+"""The forms in which solvers see a matrix: costs, and the kernels and plans made from them."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxot.costs.metrics import Metric, is_builtin, pairwise, sqeuclidean
-from jaxot.status import pytree, static
+from jaxot.core.numerics import indices, matmul
+from jaxot.core.trees import pytree, static
+from jaxot.core.xla import add_rows, computed, take
+from jaxot.costs.spread import quantile_sample, spread_of_entries
 
 Entrywise = Callable[[Array, Any, Any], Array]
 """A function of entries and of the matching row and column values, which may be pytrees."""
 
-_BLOCK_ENTRIES = 2**20
-_NARROWEST_BLOCK = 16
+OVERFLOW = 40  # Exponents stop here, far inside float32's 88. Only badly rounded ones get there.
+_UNDERFLOW = 800  # Reduced costs of more epsilons have no mass: float64 ends at exp(-745).
+_ROUGH_SAMPLE = 96  # Rows whose spread is good enough to start a path. Not tuned.
 
 
-def take(vector: Array, index: Array) -> Array:
-    """`vector[index]` for indices known to be in range, which is faster."""
-    return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+class Form:
+    """A matrix. The engine asks a cost for its `kernel`, `c_transform` and `spread`, and a kernel
+    for `dot`, `tdot` and `squares`.
+
+    A form that can `map` its entries inherits most of these. Any other overrides them.
+    """
+
+    shape: Any
+    dtype: Any
+    T: Any
+    is_storable: Any = False
+    """Whether the entries are stored, or few enough to be."""
+
+    map: Callable[..., "Form"]
+    """`map(function, u, v)`: the matrix of `function(entry, u[row], v[col])`."""
+    sum: Callable[..., Array]
+    min: Callable[..., Array]
+    dot: Callable[..., Array]
+    tdot: Callable[..., Array]
+    todense: Callable[..., Array]
+    at: Callable[..., Array]
+    """`at(rows, cols)`: the entries of any pairs."""
+    rows_at: Callable[..., Array]
+    revalued: Callable[..., "Form"]
+    """`revalued(function, *numbers)`: the same form, with entries `function(entry, *numbers)`."""
+
+    def kernel(
+        self, f: Array, g: Array, epsilon: Array, dtype: DTypeLike, times: Any = None
+    ) -> "Form":
+        """`exp((f + g - cost) / epsilon)` in `dtype`, multiplied by `times(cost)` if given."""
+        is_given = dtype == self.dtype and isinstance(self, Stored)
+
+        def entry(cost: Array, row: Array, col: Array) -> Array:
+            # Potentials that cancel do so first. The rest rounds as the cost does, unless given.
+            reduced = _exact_sum(cost, row, col) if is_given else cost + (row + col)
+            near = reduced < _UNDERFLOW * epsilon  # also keeps +inf out of derivatives
+            exponent = (jnp.where(near, reduced, 0) * (-1 / epsilon)).astype(dtype)
+            value = jnp.exp(jnp.where(near, jnp.minimum(exponent, OVERFLOW), -jnp.inf))
+            return value * times(jnp.where(near, cost, 0)) if times else value
+
+        return self.map(entry, -f, -g)  # XLA would store a `cost - f` that a c-transform has too
+
+    def c_transform(self, potential: Array, axis: int) -> Array:
+        """The least of `cost - potential` in each row (axis 1) or in each column (axis 0)."""
+        if axis == 1:
+            return self.map(lambda entry, _, g: entry - g, None, potential).min(1)
+        return self.map(lambda entry, f, _: entry - f, potential).min(0)
+
+    def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
+        """The standard deviation of the centred costs, and their column means: see spread.py."""
+        if not rough or len(a) <= 4 * _ROUGH_SAMPLE:
+            return spread_of_entries(self.stored(), a, b)
+        rows, even = quantile_sample(a, _ROUGH_SAMPLE)
+        return spread_of_entries(Dense(self.rows_at(rows)), even, b)
+
+    def scaled(self, u: Array, v: Array) -> "Form":
+        """`diag(u) K diag(v)`."""
+        return self.map(lambda entry, u, v: entry * _outer(u, v), u, v)
+
+    def squares(self, u: Array, v: Array) -> Array:
+        """The column sums of `scaled` squared. They only precondition, so 0 will do."""
+        return self.map(lambda entry, u, v: (entry * u * v) ** 2, u, v).sum(0)
+
+    def stored(self) -> "Stored":
+        return Dense(self.todense())
+
+    def stored_if_small(self) -> "Form":
+        return self.stored() if self.is_storable else self
 
 
-def in_blocks(array: Array, size: int, fill: Any = None) -> Array:
-    """Split the first axis into blocks, padded with `fill` or else with the last element."""
-    widths = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)
-    if fill is None:
-        padded = jnp.pad(array, widths, mode="edge")
-    else:
-        padded = jnp.pad(array, widths, constant_values=fill)
-    return padded.reshape(-1, size, *array.shape[1:])
+class Side(NamedTuple):
+    """The rows or the columns of stored entries: the way from a vector to them, and back."""
+
+    size: int
+    axis: int
+    """Of the values, along which a line's entries lie, unless each entry names its `line`."""
+    line: Array | None = None
+    short: bool = False
+    """Whether the values are a few long rows."""
+
+    @property
+    def indices(self) -> Array:
+        return indices(self.size)
+
+    def at(self, vector: Array) -> Array:
+        """For each entry, the value of its line."""
+        vector = computed(vector) if self.short else vector
+        return jnp.expand_dims(vector, self.axis) if self.line is None else take(vector, self.line)
+
+    def sum(self, values: Array) -> Array:
+        if self.line is not None:
+            return self._scatter("add", 0, values)
+        return add_rows(values) if self.short else values.sum(self.axis, dtype=values.dtype)
+
+    def min(self, values: Array, where: Array | None = None, none: float = jnp.inf) -> Array:
+        """The least of each line's values among the entries `where`, and at most `none`."""
+        fill = jnp.asarray(none, values.dtype)
+        values = values if where is None else jnp.where(where, values, fill)
+        if self.line is not None:
+            return self._scatter("min", fill, values)
+        if self.short:
+            return functools.reduce(jnp.minimum, values)
+        return values.min(self.axis) if where is None else jnp.minimum(values.min(self.axis), fill)
+
+    def any(self, where: Array) -> Array:
+        return self.sum(where.astype(jnp.int32)) > 0
+
+    def _scatter(self, how: str, start: Any, values: Array) -> Array:
+        line: Any = self.line
+        values = values.reshape(line.size, *values.shape[line.ndim :])
+        lines = jnp.full((self.size, *values.shape[1:]), start, values.dtype).at[line.ravel()]
+        return getattr(lines, how)(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Stored(Form):
+    """A form whose entries are the array `values`."""
+
+    values: Array
+    extended: Callable[..., "Stored"]
+    """`extended(rows, cols, values)`: the matrix with these entries added."""
+    sides: Any
+    """The `Side` of the rows, and that of the columns."""
+    is_storable = True
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def holding(self, values: Array) -> Self:
+        return dataclasses.replace(self, values=values)  # type: ignore[type-var]
+
+    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> Self:
+        rows, cols = self.sides
+        return self.holding(
+            function(self.values, jax.tree.map(rows.at, u), jax.tree.map(cols.at, v))
+        )
+
+    def revalued(self, function: Callable[..., Array], *numbers: Array) -> Self:
+        return self.holding(function(self.values, *numbers))
+
+    def sum(self, axis: int) -> Array:
+        return self.sides[1 - axis].sum(self.values)
+
+    def min(self, axis: int) -> Array:
+        return self.sides[1 - axis].min(self.values)
+
+    def stored(self) -> Self:
+        return self
 
 
 @pytree
-class Dense:
-    """A stored matrix."""
+class Dense(Stored):
+    """Every entry."""
 
     values: Array
 
@@ -48,24 +185,18 @@ class Dense:
         return self.values.shape[-2], self.values.shape[-1]
 
     @property
-    def dtype(self) -> Any:
-        return self.values.dtype
+    def sides(self) -> tuple[Side, Side]:
+        return Side(self.shape[0], 1), Side(self.shape[1], 0)
 
     @property
     def T(self) -> "Dense":
         return Dense(self.values.T)
 
-    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "Dense":
-        return Dense(function(self.values, jax.tree.map(lambda leaf: leaf[:, None], u), v))
-
-    def sum(self, axis: int) -> Array:
-        return self.values.sum(axis)
-
-    def min(self, axis: int) -> Array:
-        return self.values.min(axis)
+    def extended(self, rows: Array, cols: Array, values: Array) -> "Dense":
+        return Dense(self.values.at[rows, cols].add(values))
 
     def dot(self, v: Array) -> Array:
-        return jnp.matmul(self.values, v, precision="highest")
+        return matmul(self.values, v)
 
     def tdot(self, u: Array) -> Array:
         return lax.dot_general(u, self.values, (((0,), (0,)), ((), ())), precision="highest").T
@@ -81,196 +212,65 @@ class Dense:
 
 
 @pytree
-class Sparse:
+class Sparse(Stored):
     """Listed entries. Every index is in range: padding is an entry of cost +inf, or of mass 0."""
 
     rows: Array
     cols: Array
     values: Array
     shape: tuple[int, int] = static()
+    by_row: bool = static(default=False)
+    """Whether the arrays are (k, n), with k pairs for each row, which then needs no gather."""
+
+    @classmethod
+    def of_lists(cls, cols: Array, values: Array, columns: int) -> "Sparse":
+        """From the (k, n) columns and values of each row's k pairs."""
+        rows = lax.broadcasted_iota(jnp.int32, cols.shape, 1)
+        return cls(rows, cols, values, (cols.shape[1], columns), by_row=True)
 
     @property
-    def dtype(self) -> Any:
-        return self.values.dtype
+    def sides(self) -> tuple[Side, Side]:
+        (n, m), rows = self.shape, None if self.by_row else self.rows
+        return Side(n, 0, rows, self.by_row), Side(m, 0, self.cols, self.by_row)
 
     @property
     def T(self) -> "Sparse":
         return Sparse(self.cols, self.rows, self.values, self.shape[::-1])
-
-    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "Sparse":
-        u = jax.tree.map(lambda leaf: take(leaf, self.rows), u)
-        v = jax.tree.map(lambda leaf: take(leaf, self.cols), v)
-        return dataclasses.replace(self, values=function(self.values, u, v))
 
     def extended(self, rows: Array, cols: Array, values: Array) -> "Sparse":
         parts = zip((self.rows, self.cols, self.values), (rows, cols, values), strict=True)
         rows, cols, values = map(jnp.concatenate, parts)
         return Sparse(rows, cols, values, self.shape)
 
-    def _lines(self, axis: int, start: float, values: Array) -> Any:
-        empty = jnp.full((self.shape[1 - axis], *values.shape[1:]), start, values.dtype)
-        return empty.at[self.rows if axis else self.cols]
-
-    def sum(self, axis: int) -> Array:
-        lines = self._lines(axis, 0, self.values)
-        return lines.add(self.values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-    def min(self, axis: int) -> Array:
-        lines = self._lines(axis, jnp.inf, self.values)
-        return lines.min(self.values, mode="promise_in_bounds", wrap_negative_indices=False)
+    def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
+        return spread_of_entries(self, a, b)
 
     def dot(self, v: Array) -> Array:
-        return self.map(lambda entry, _, v: (entry * v.T).T, None, v).sum(1)
+        return self.map(_times, None, v).sum(1)
 
     def tdot(self, u: Array) -> Array:
-        return self.T.dot(u)
+        return self.map(_times, u).sum(0)
 
     def todense(self) -> Array:
         return jnp.zeros(self.shape, self.dtype).at[self.rows, self.cols].add(self.values)
 
 
-@pytree
-class Blockwise:
-    """Costs computed from points as they are needed.
+def _times(entries: Array, u: Array | None, v: Any) -> Array:
+    """Entries times the values of one side, which may be a row of numbers for each line."""
+    factor = v if u is None else u
+    return (entries[:, None] if factor.ndim > entries.ndim else entries) * factor
 
-    `orders` optionally holds `kd_order` of both clouds, to spare repeated searches from sorting.
+
+def _exact_sum(cost: Array, row: Array, col: Array) -> Array:
+    """`cost + row + col`, rounded only at the end where it is small (Knuth's two-sum).
+
+    So the kernel is that of the given costs, however large the potentials are.
     """
-
-    x: Array
-    y: Array
-    metric: Metric = static(default=sqeuclidean)
-    constants: tuple[Array, ...] = ()
-    orders: tuple[Array, Array] | None = None
-    flipped: bool = static(default=False)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.x.shape[-2], self.y.shape[-2]
-
-    @property
-    def dtype(self) -> Any:
-        return self.x.dtype
-
-    @property
-    def T(self) -> "Blockwise":
-        flipped = not self.flipped and not is_builtin(self.metric)
-        orders = self.orders and self.orders[::-1]
-        return Blockwise(self.y, self.x, self.metric, self.constants, orders, flipped)
-
-    def _between(self, x: Array, y: Array) -> Array:
-        if self.flipped:
-            return pairwise(self.metric, y, x, self.constants).T
-        return pairwise(self.metric, x, y, self.constants)
-
-    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "Lazy":
-        costs = Lazy(lambda y: Dense(self._between(self.x, y)), self.y, self.shape)
-        return costs.map(function, u, v)
-
-    def todense(self) -> Array:
-        return self._between(self.x, self.y)
-
-    def rows_at(self, rows: Array) -> Array:
-        return self._between(take(self.x, rows), self.y)
-
-    def at(self, rows: Array, cols: Array) -> Array:
-        x, y = take(self.x, rows), take(self.y, cols)
-        if is_builtin(self.metric):
-            return self.metric(x, y)
-        paired = jnp.vectorize(
-            lambda p, q: self._between(p[None], q[None])[0, 0], signature="(d),(e)->()"
-        )
-        return paired(x, y)
+    high = row + col
+    part = high - row
+    return (cost + high) + ((row - (high - part)) + (col - part))
 
 
-@dataclasses.dataclass(frozen=True)
-class Lazy:
-    """A matrix that is recomputed a block of columns at a time, in the backward pass too.
-
-    Blocks hold every row, so rows that are sharded over devices stay where they are.
-    """
-
-    block: Callable[[Any], Dense]
-    columns: Any
-    shape: tuple[int, int]
-
-    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "Lazy":
-        def block(columns: Any) -> Dense:
-            return self.block(columns[0]).map(function, u, columns[1])
-
-        return Lazy(block, (self.columns, v), self.shape)
-
-    def _blocks(self, *more: Any) -> Any:
-        n, m = self.shape
-        width = min(m, max(_NARROWEST_BLOCK, _BLOCK_ENTRIES // n // 16 * 16))
-        columns = jax.tree.map(lambda leaf: in_blocks(leaf, width), self.columns)
-        return columns, *(in_blocks(vector, width, 0) for vector in more)
-
-    def _each_column(self, reduce: Callable[[Dense], Array]) -> Array:
-        blocks = lax.map(jax.checkpoint(lambda c: reduce(self.block(c))), self._blocks()[0])
-        return blocks.reshape(-1, *blocks.shape[2:])[: self.shape[1]]
-
-    def _each_row(self, reduce: Callable[..., Array], join: Any, start: float, *more: Any) -> Array:
-        blocks = self._blocks(*more)
-        part = jax.checkpoint(lambda block: reduce(self.block(block[0]), *block[1:]))
-        like = jax.eval_shape(part, jax.tree.map(lambda leaf: leaf[0], blocks))
-        empty = jnp.full(like.shape, start, like.dtype)
-        return lax.scan(lambda total, block: (join(total, part(block)), None), empty, blocks)[0]
-
-    def sum(self, axis: int) -> Array:
-        if axis == 0:
-            return self._each_column(lambda block: block.sum(0))
-
-        def part(block: Dense, real: Array) -> Array:
-            return jnp.where(real, block.values, 0).sum(1)
-
-        return self._each_row(part, jnp.add, 0, jnp.ones(self.shape[1], bool))
-
-    def min(self, axis: int) -> Array:
-        if axis == 0:
-            return self._each_column(lambda block: block.min(0))
-        return self._each_row(lambda block: block.min(1), jnp.minimum, jnp.inf)
-
-    def dot(self, v: Array) -> Array:
-        return self._each_row(Dense.dot, jnp.add, 0, v)
-
-    def tdot(self, u: Array) -> Array:
-        return self._each_column(lambda block: block.tdot(u))
-
-    def todense(self) -> Array:
-        """From the same blocks as the products, whose costs round otherwise than a whole's."""
-        return self._each_column(lambda block: block.values.T).T
-
-
-Form = Dense | Sparse | Blockwise
-"""A cost, as solvers see it."""
-
-Matrix = Dense | Sparse | Lazy
-"""What mapping a form gives: a kernel, a plan, reduced costs."""
-
-
-@dataclasses.dataclass(frozen=True)
-class _Revalued:
-    """`function` of a metric's value and of the last `count` constants."""
-
-    metric: Metric
-    function: Callable[..., Array]
-    count: int
-
-    def __call__(self, x: Array, y: Array, *constants: Array) -> Array:
-        own = len(constants) - self.count
-        return self.function(self.metric(x, y, *constants[:own]), *constants[own:])
-
-
-def revalued(cost: Form, function: Callable[..., Array], *numbers: Array) -> Form:
-    """The same form, with the entries `function(entry, *numbers)`."""
-    if not isinstance(cost, Blockwise):
-        return dataclasses.replace(cost, values=function(cost.values, *numbers))
-    metric = _Revalued(cost.metric, function, len(numbers))
-    return dataclasses.replace(cost, metric=metric, constants=(*cost.constants, *numbers))
-
-
-def c_transform(cost: Form, potential: Array, axis: int) -> Array:
-    """The least of `cost - potential` in each row (axis 1) or in each column (axis 0)."""
-    if axis == 1:
-        return cost.map(lambda entry, _, g: entry - g, None, potential).min(1)
-    return cost.map(lambda entry, f, _: entry - f, potential).min(0)
+def _outer(u: Array, v: Array) -> Array:
+    """`u * v` for the values of a form's map. As a matrix product, its pullback needs no buffer."""
+    return matmul(u, v) if u.shape[1:] == v.shape[:1] == (1,) else u * v

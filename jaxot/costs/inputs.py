@@ -1,52 +1,28 @@
 """From what users pass to checked forms and weights, in which padding holds nothing harmful."""
 
 import dataclasses
-import numbers
-from collections.abc import Collection
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, Dense, Form, Sparse, revalued
+from jaxot.core.checks import as_array, as_real, as_vector, float_type, host_centre
+from jaxot.core.pairs import is_repeat
+from jaxot.core.status import Fault, Faults, Status
+from jaxot.core.trees import is_traced
+from jaxot.core.xla import opaque
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.costs.metrics import is_builtin
-from jaxot.costs.pairs import is_repeat
-from jaxot.costs.types import Edges, Points, float_type
-from jaxot.status import Fault, Faults, Status, is_traced
+from jaxot.costs.spread import NEVER
+from jaxot.costs.types import Edges, Points
 
 Cost = Any
 """An (n, m) array, `Points` or `Edges`."""
 
-NEVER = 1e30
-"""Transport treats costs from here up as forbidden."""
-
-STORED_ENTRIES = 2**24
-"""The costs of `Points` are stored up to this many pairs, and blockwise beyond."""
 
 _TOTALS_SLACK = 1e-5
-_FOLDED_SIZE = 2048
-
-
-def as_array(value: Any, dtype: Any) -> Any:
-    """Cast on the host where the value lives there, so that wide integers do not wrap."""
-    if isinstance(value, jax.Array):
-        return value.astype(dtype)
-    if is_traced(value):
-        return jnp.asarray(value, dtype)
-    with np.errstate(over="ignore"):
-        return np.asarray(value).astype(dtype, copy=False)
-
-
-def as_vector(name: str, value: Any, size: int, dtype: Any) -> Any:
-    """An optional vector with one entry for each of `size` rows or columns."""
-    if value is None:
-        return None
-    vector = as_array(value, dtype)
-    if vector.shape != (size,):
-        raise ValueError(f"{name} must have shape ({size},), not {vector.shape}")
-    return vector
 
 
 def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> Any:
@@ -63,31 +39,6 @@ def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> A
     return as_vector(f"{names[1]} of init", pair[1], m, dtype)
 
 
-def as_scalar(name: str, value: Any, dtype: Any) -> Any:
-    """An optional number, which may be traced."""
-    if value is None:
-        return None
-    scalar = as_array(value, dtype)
-    if scalar.shape != ():
-        raise ValueError(f"{name} must be a scalar, not of shape {scalar.shape}")
-    return scalar
-
-
-def as_count(name: str, value: Any, least: int = 0) -> Any:
-    """An optional whole number, which may be traced."""
-    if value is None or isinstance(value, jax.Array):
-        return as_scalar(name, value, np.int32)
-    if not isinstance(value, numbers.Real) or not float(value).is_integer() or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
-    return min(int(float(value)), 2**31 - 1)
-
-
-def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    """Refuse an option that is not one of its listed values."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
 def as_cost(cost: Cost, weights: Any = None) -> Cost:
     """Check a cost's shapes and give it the working float type. This runs outside jit.
 
@@ -99,23 +50,14 @@ def as_cost(cost: Cost, weights: Any = None) -> Cost:
         return _as_edges(cost)
     if hasattr(cost, "todense"):
         raise ValueError("give a sparse cost as jaxot.Edges(rows, cols, values, shape)")
-    cost = _as_numbers(cost)
+    cost = as_real("a cost array", cost)
     if cost.ndim != 2:
         raise ValueError(f"a cost array must be (n, m), not {cost.shape}; use jax.vmap for batches")
     return as_array(cost, float_type(cost))
 
 
-def _as_numbers(value: Any) -> Any:
-    if isinstance(value, jax.Array):
-        return value
-    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    if array.dtype.kind in "OSUMm":
-        raise ValueError(f"expected an array of numbers, not of {array.dtype}")
-    return array
-
-
 def _as_points(points: Points, weights: Any) -> Points:
-    x, y = (_as_numbers(cloud) for cloud in (points.x, points.y))
+    x, y = (as_real("Points", cloud) for cloud in (points.x, points.y))
     x, y = (cloud[:, None] if cloud.ndim == 1 else cloud for cloud in (x, y))
     builtin = is_builtin(points.metric)
     if x.ndim != 2 or y.ndim != 2 or not x.shape[1] or (builtin and x.shape[1] != y.shape[1]):
@@ -124,18 +66,14 @@ def _as_points(points: Points, weights: Any) -> Points:
             "use jax.vmap for batches"
         )
     dtype = float_type(x, y)
-    on_host = isinstance(x, np.ndarray) and isinstance(y, np.ndarray) and not is_traced(weights)
-    if builtin and on_host and x.dtype.itemsize > dtype.itemsize:
-        real = np.isfinite(x).all(1)  # the cast to float32 would lose far-off coordinates
-        if np.shape(weights) == real.shape:
-            real &= np.asarray(weights) > 0
-        centre = np.median(x[real], axis=0) if real.any() else 0
+    may_shift = builtin and isinstance(y, np.ndarray) and not is_traced(weights)
+    if may_shift and (centre := host_centre(x, weights, dtype)) is not None:
         x, y = x - centre, y - centre
     return dataclasses.replace(points, x=as_array(x, dtype), y=as_array(y, dtype))
 
 
 def _as_edges(edges: Edges) -> Edges:
-    rows, cols, values = (_as_numbers(part) for part in (edges.rows, edges.cols, edges.values))
+    rows, cols, values = (as_real("Edges", part) for part in (edges.rows, edges.cols, edges.values))
     if values.ndim != 1 or not rows.shape == cols.shape == values.shape:
         raise ValueError(
             "rows, cols and values of Edges must be vectors of one length, "
@@ -160,13 +98,13 @@ def shape_and_type(cost: Cost) -> tuple[int, int, np.dtype]:
     return *cost.shape, (cost.values if isinstance(cost, Edges) else cost).dtype
 
 
-def opaque(constant: Array) -> Array:
-    """Hide a large constant from XLA, which would spend minutes folding what follows from it."""
-    return constant if constant.size <= _FOLDED_SIZE else lax.optimization_barrier(constant)
-
-
 def resolve_weights(
-    a: Array | None, b: Array | None, shape: tuple[int, int], dtype: Any, balanced: bool = True
+    a: Array | None,
+    b: Array | None,
+    shape: tuple[int, int],
+    dtype: Any,
+    balanced: bool = True,
+    noun: str = "weights",
 ) -> tuple[Array, Array, Faults]:
     """Fill in uniform weights, check them, and reconcile totals that differ by rounding."""
     n, m = shape
@@ -179,16 +117,14 @@ def resolve_weights(
         b = jnp.full(m, a.sum() / m, dtype)
     total_a, total_b = a.sum(), b.sum()
     differ = jnp.abs(total_a - total_b) > _TOTALS_SLACK * jnp.maximum(total_a, total_b)
-    faults = {
-        "weights must be finite and not negative": Fault(wrong),
-        "all the weights of one side are zero": Fault(~wrong & ((total_a == 0) | (total_b == 0))),
-        "the totals differ: {:.9g} for the rows and {:.9g} for the columns; rescale one side, "
-        "or pass rho for unbalanced transport": Fault(
-            differ & balanced,
-            lax.stop_gradient((total_a, total_b)),
-            jnp.int32(Status.MASS_MISMATCH),
-        ),
-    }
+    totals = lax.stop_gradient((total_a, total_b))
+    mismatch = "the totals differ: {:.9g} for the rows and {:.9g} for the columns; rescale one side"
+    mismatch += ", or pass rho for unbalanced transport" * (noun == "weights")
+    faults = [
+        Fault(f"{noun} must be finite and not negative", wrong),
+        Fault(f"all the {noun} of one side are zero", ~wrong & ((total_a == 0) | (total_b == 0))),
+        Fault(mismatch, differ & balanced, totals, Status.MASS_MISMATCH),
+    ]
     return a, b * (total_a / total_b) if balanced else b, faults
 
 
@@ -205,19 +141,19 @@ def to_form(
         form, faults = _points_form(cost, live_rows, live_cols)
         if is_builtin(cost.metric):
             return form, faults
-        form = revalued(form, _forbidding, jnp.asarray(never, form.dtype))
+        form = form.revalued(_forbidding, jnp.asarray(never, form.dtype))
     else:
         form, faults = (
             _edges_form(cost, live_rows, live_cols)
             if isinstance(cost, Edges)
-            else (Dense(cost), {})
+            else (Dense(cost), [])
         )
         form = form.map(
             lambda c, row, col: jnp.where(row & col, _forbidding(c, never), jnp.inf),
             live_rows,
             live_cols,
         )
-    return form, faults | {"a cost is NaN or -inf": Fault(~(scaled_total(form) > -jnp.inf))}
+    return form, [*faults, Fault("a cost is NaN or -inf", ~(scaled_total(form) > -jnp.inf))]
 
 
 def _forbidding(cost: Array, never: Array | float) -> Array:
@@ -229,17 +165,6 @@ def scaled_total(cost: Form) -> Array:
     return lax.stop_gradient(cost).map(lambda c, *_: c * 2.0**-64).sum(1).sum()
 
 
-def stays_blockwise(cost: Form) -> bool:
-    """Whether these costs are too many to store."""
-    return isinstance(cost, Blockwise) and cost.shape[0] * cost.shape[1] > STORED_ENTRIES
-
-
-def stored(cost: Form) -> Form:
-    """Write out blockwise costs where they are few enough."""
-    small = isinstance(cost, Blockwise) and not stays_blockwise(cost)
-    return Dense(cost.todense()) if small else cost
-
-
 def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Blockwise, Faults]:
     x, y = (
         jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
@@ -247,7 +172,7 @@ def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Bl
     )
     finite = jnp.isfinite(4 * x.ravel() ** 2).all() & jnp.isfinite(4 * y.ravel() ** 2).all()
     wrong = ~finite & live_rows.any() & live_cols.any()
-    faults = {"a point is NaN, infinite or too large to square": Fault(wrong)}
+    faults = [Fault("a point is NaN, infinite or too large to square", wrong)]
     return Blockwise(x, y, points.metric, points.constants), faults
 
 
@@ -259,14 +184,14 @@ def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Spars
     live = inside & live_rows[rows] & live_cols[cols]
     repeat = is_repeat(rows, cols, live)
 
-    def naming_first(found: Array) -> Fault:
+    def naming_first(message: str, found: Array) -> Fault:
         first = lax.argmax(found, 0, jnp.int32)
-        return Fault(found.any(), (edges.rows[first], edges.cols[first]))
+        return Fault(message, found.any(), (edges.rows[first], edges.cols[first]))
 
-    faults = {
-        "the edge ({}, {}) lies outside the shape": naming_first(listed & ~inside),
-        "the edge ({}, {}) is listed twice": naming_first(repeat),
-    }
+    faults = [
+        naming_first("the edge ({}, {}) lies outside the shape", listed & ~inside),
+        naming_first("the edge ({}, {}) is listed twice", repeat),
+    ]
     return Sparse(rows, cols, jnp.where(live, edges.values, jnp.inf), edges.shape), faults
 
 

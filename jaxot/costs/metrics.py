@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.numerics import root
+from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, by_axis
 from jaxot.costs.tracing import widest_value
 
 Metric = Callable[..., Array]
 
-UNROLLED_DIMENSIONS = 8
-_MANY_READERS = 16
 # Values that a user's metric may hold at once: 4 MB of float32, which stays in the cache.
 _METRIC_VALUES = 2**20
 # A product gives the distances that are at least eps ** this of the squared lengths. They keep
@@ -36,11 +36,7 @@ def sqeuclidean(x: Array, y: Array) -> Array:
 
 def euclidean(x: Array, y: Array) -> Array:
     """The distance between two points. Its gradient is 0 where they coincide."""
-    return _root(sqeuclidean(x, y))
-
-
-def _root(squared: Array) -> Array:
-    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+    return root(sqeuclidean(x, y))
 
 
 def is_builtin(metric: Metric) -> bool:
@@ -53,7 +49,7 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
     if metric is sqeuclidean:
         return _squared_distances(x, y)
     if metric is euclidean and x.shape[1] > UNROLLED_DIMENSIONS:
-        return _root(_squared_distances(x, y))
+        return root(_squared_distances(x, y))
     if metric is euclidean:
         return metric(x[:, None], by_axis(y, len(x))[None])
 
@@ -70,7 +66,7 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
 
 @jax.custom_jvp
 def _squared_distances(x: Array, y: Array) -> Array:
-    if x.shape[1] <= UNROLLED_DIMENSIONS or len(x) < _MANY_READERS:
+    if x.shape[1] <= UNROLLED_DIMENSIONS or len(x) < MANY_READERS:
         return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
     centre = y.mean(0)
     centred = x - centre, y - centre
@@ -101,17 +97,6 @@ def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
 
     end = jnp.where(jnp.any(first < last), x.shape[1], 0)
     return lax.while_loop(lambda state: state[0] < end, add_axes, (jnp.int32(0), squares))[1]
-
-
-def by_axis(points: Array, readers: int) -> Array:
-    """The same points, stored an axis at a time, so that many `readers` get whole vectors.
-
-    XLA would fuse a plain transpose into its readers, which then run three times as long.
-    """
-    if readers < _MANY_READERS or not 1 < points.shape[1] <= UNROLLED_DIMENSIONS:
-        return points
-    eye = jnp.eye(points.shape[1], dtype=points.dtype)
-    return lax.dot_general(eye, points, (((1,), (1,)), ((), ())), precision="highest").T
 
 
 @_squared_distances.defjvp

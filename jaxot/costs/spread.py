@@ -1,50 +1,28 @@
 """The scale of a cost that matters to transport: what is left after row and column means."""
 
-import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
-from jaxot.costs.inputs import NEVER
 from jaxot.costs.metrics import sqeuclidean
 
-_SAMPLE = 512
-_ROUGH_SAMPLE = 96
-_COVARIANCE_DIMENSIONS = 256
+NEVER = 1e30  # Transport treats costs from here up as forbidden, which is how users write that.
 
 
-def spread_and_offsets(cost: Form, a: Array, b: Array, rough: bool = True) -> tuple[Array, Array]:
-    """The weighted standard deviation of the centred costs (1 if none), and the column means.
+def spread_and_offsets(cost: Any, a: Array, b: Array, rough: bool = True) -> tuple[Array, Array]:
+    """The weighted standard deviation of a form's centred costs (1 if none), and its column means.
 
     The column means are the potential at infinite epsilon. Forbidden pairs are left out.
-    `rough` values come from a sample of the rows, and are good enough to start a path.
+    `rough` values may come from a sample of the rows, and are good enough to start a path.
     """
     cost, a, b = lax.stop_gradient((cost, a / a.sum(), b / b.sum()))
-    n, m = cost.shape
-    if (
-        isinstance(cost, Blockwise)
-        and cost.metric is sqeuclidean
-        and cost.x.shape[1] <= _COVARIANCE_DIMENSIONS
-    ):
-        spread, offsets = _of_squared_distances(cost.x, cost.y, a, b)
-    elif isinstance(cost, Sparse):
-        spread, offsets = _of_entries(cost, a, b)
-    elif isinstance(cost, Blockwise) and n * m > (4 * _SAMPLE) ** 2:
-        (rows, even), (cols, _) = _sample(a, _SAMPLE), _sample(b, _SAMPLE)
-        sample = dataclasses.replace(cost, x=cost.x[rows], y=cost.y[cols])
-        spread = _of_entries(Dense(sample.todense()), even, even)[0]
-        offsets = jnp.zeros_like(b)
-    elif rough and n > 4 * _ROUGH_SAMPLE:
-        rows, even = _sample(a, _ROUGH_SAMPLE)
-        spread, offsets = _of_entries(Dense(cost.rows_at(rows)), even, b)
-    else:
-        spread, offsets = _of_entries(Dense(cost.todense()), a, b)
+    spread, offsets = cost.spread(a, b, rough)
     offsets = jnp.where(b > 0, offsets - jnp.sum(b * offsets), 0)
     return jnp.where(spread > 0, spread, 1), offsets
 
 
-def _sample(weights: Array, size: int) -> tuple[Array, Array]:
+def quantile_sample(weights: Array, size: int) -> tuple[Array, Array]:
     """Indices at fixed quantiles, too irregular for the period of a grid, and their weights."""
     quantiles = (jnp.arange(1, size + 1, dtype=weights.dtype) * 0.6180339887498949) % 1
     cumulative = jnp.cumsum(weights)
@@ -52,7 +30,7 @@ def _sample(weights: Array, size: int) -> tuple[Array, Array]:
     return jnp.minimum(index, len(weights) - 1), jnp.full_like(quantiles, 1 / size)
 
 
-def _of_entries(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
+def spread_of_entries(cost: Any, a: Array, b: Array) -> tuple[Array, Array]:
     def mean(total: Array, weight: Array) -> Array:
         return total / jnp.where(weight > 0, weight, 1)
 
@@ -72,7 +50,7 @@ def _of_entries(cost: Form, a: Array, b: Array) -> tuple[Array, Array]:
     return jnp.where(spread > 4 * jnp.finfo(a.dtype).eps * size, spread, 0), col_means
 
 
-def _of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def spread_of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]:
     def moments(points: Array, weights: Array) -> tuple[Array, Array, Array]:
         anchor = points[lax.argmax(weights, 0, jnp.int32)]  # makes equal points centre to 0 exactly
         mean = jnp.matmul(weights, points - anchor, precision="highest")

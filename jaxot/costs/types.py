@@ -7,21 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxot.core.checks import float_type
+from jaxot.core.trees import per_member, pytree, static
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.tracing import TracedMetric, trace_metric
-from jaxot.status import per_member, pytree, static
 
 MAX_DENSE_ENTRIES = 2**28
-
-
-def float_type(*arrays: Any) -> np.dtype:
-    """The type in which to work on these arrays: integers and half precision are promoted."""
-    dtype = jnp.result_type(*(a if hasattr(a, "dtype") else np.asarray(a) for a in arrays))
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise ValueError("complex values are not supported")
-    if not jnp.issubdtype(dtype, jnp.floating):
-        return jnp.result_type(float)
-    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 
 def require_dense_size(shape: tuple[int, ...]) -> None:

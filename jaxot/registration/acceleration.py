@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.registration.geometry import matmul, ratio
+from jaxot.core.numerics import indices, matmul, ratio
 
 _DEPTH = 6
 _LONGEST_LEAP = 50
@@ -42,7 +42,7 @@ class Memory(NamedTuple):
         table = jnp.concatenate([moves[:2], moves[0] - moves[1:]])
         products = inner(table, table)
         count = jnp.where(products[0, 0] > 4 * products[1, 1], 0, self.filled)
-        known = jnp.arange(_DEPTH, dtype=jnp.int32) < count
+        known = indices(_DEPTH) < count
         scale = known * ratio(jnp.ones_like(trust), jnp.sqrt(products.diagonal()[2:]))
         ridge = jnp.finfo(pose.dtype).eps ** 0.6 * jnp.eye(_DEPTH, dtype=pose.dtype)
         system = scale[:, None] * products[2:, 2:] * scale + ridge

@@ -6,25 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.balancing.driver import Progress, stage
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.costs.forms import Blockwise, Form
-from jaxot.costs.inputs import stored
-from jaxot.costs.loops import one_by_one
-from jaxot.registration.geometry import (
-    Cloud,
-    dot,
-    farthest_points,
-    matmul,
-    median,
-    ratio,
-    with_ones,
-)
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.status import Status
+from jaxot.core.trees import pytree, static
+from jaxot.core.xla import one_by_one
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Form
+from jaxot.engine.driver import Progress, stage
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal, Relaxed
+from jaxot.registration.geometry import Cloud, dot, farthest_points, median, with_ones
 from jaxot.registration.path import Balanced, Coupling, Limits, Retune, Tuning, Walk, follow
 from jaxot.registration.scene import Scene
 from jaxot.registration.surfaces import COINCIDENT, misfit_squared, nearest, spacing_squared
-from jaxot.status import Status, pytree, static
 
 _UNCLUSTERED = 512
 _CLUSTERS = 256
@@ -48,7 +42,7 @@ class AllPairs(Coupling):
 
     def problem(self, pose: Array, tuning: Tuning, support: Any = None) -> Problem:
         return self.between(
-            stored(Blockwise(matmul(self.features, pose), self.target.points)), tuning
+            Blockwise(matmul(self.features, pose), self.target.points).stored_if_small(), tuning
         )
 
     def between(self, cost: Form, tuning: Tuning) -> Problem:

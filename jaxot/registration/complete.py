@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import select
-from jaxot.costs.forms import Blockwise
-from jaxot.costs.inputs import STORED_ENTRIES
-from jaxot.costs.loops import one_by_one
-from jaxot.costs.search import best
+from jaxot.core.numerics import matmul
+from jaxot.core.status import Status, first_status
+from jaxot.core.trees import is_traced, select
+from jaxot.core.xla import one_by_one
+from jaxot.costs.blockwise import STORED_ENTRIES, Blockwise
 from jaxot.costs.types import Points
+from jaxot.engine.multiscale import SUPPORT
+from jaxot.matching.assignment import assign_checked
 from jaxot.registration.annealing import AllPairs, cool, cool_clusters, cooling, is_small
-from jaxot.registration.geometry import dot, matmul
+from jaxot.registration.geometry import dot
 from jaxot.registration.moving import MovingPairs
 from jaxot.registration.path import Limits, Outcome, Tuning, Walk, follow, with_derivative
 from jaxot.registration.scene import Scene
 from jaxot.registration.search import prefer_copies
 from jaxot.registration.surfaces import spacing_squared
 from jaxot.registration.updates import Pull
-from jaxot.status import Status, first_status, is_traced
-from jaxot.transport.assignment import assign_checked
-from jaxot.transport.multiscale import SUPPORT
+from jaxot.spatial.search import best
 
 _LAST_EPSILON = 0.1  # of the squared spacing
 
@@ -155,7 +155,7 @@ def _one_to_one(scene: Scene, leg: _Leg, limits: Limits, weighted: bool) -> Outc
             shift = matmul(pull.features, best) - moved
             move = jnp.sqrt(matmul(pull.mass, dot(shift, shift)))
             status = first_status(
-                {}, (move <= limits.tol, Status.CONVERGED), otherwise=Status.MAX_STEPS
+                (move <= limits.tol, Status.CONVERGED), otherwise=Status.MAX_STEPS
             )
             after = walk.stepped(walk.pose, fitted, move, Tuning(0 * move, walk.tuning.tangential))
             walk = select(walk.steps < limits.max_steps, after._replace(status=status), walk)

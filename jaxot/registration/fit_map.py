@@ -9,22 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxot.balancing.driver import select
-from jaxot.costs.inputs import (
-    as_array,
-    as_cost,
-    as_count,
-    as_scalar,
-    as_vector,
-    resolve_weights,
-    shape_and_type,
-    to_form,
-)
+from jaxot.core.checks import as_array, as_count, as_scalar, as_vector, float_type
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Result, Status, any_fault, first_status, report
+from jaxot.core.trees import poison, pytree, select
+from jaxot.costs.inputs import as_cost, resolve_weights, shape_and_type, to_form
 from jaxot.costs.metrics import Metric, sqeuclidean
-from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.costs.types import Points, float_type
-from jaxot.status import Result, Status, any_fault, first_status, poison, pytree, report
+from jaxot.costs.types import Points
 from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
@@ -179,7 +171,9 @@ def _fit(
     start = params, fresh, cold, epsilons[0], jnp.int32(0)
     (params, *_, taken), (losses, statuses, faults) = lax.scan(advance, start, epsilons)
     faults = jax.tree.map(lambda leaf: leaf[0], faults)  # later ones are the optimiser's doing
-    status = first_status(faults, (taken < steps, Status.PRECISION_LIMIT), otherwise=statuses[-1])
+    status = first_status(
+        (taken < steps, Status.PRECISION_LIMIT), otherwise=statuses[-1], faults=faults
+    )
     return MapFit(status, taken, faults, poison(params, any_fault(faults)), losses, epsilons)
 
 

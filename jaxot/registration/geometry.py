@@ -1,16 +1,14 @@
 """Small tools for weighted clouds, in which a zero weight is padding."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import take
-from jaxot.costs.metrics import by_axis, sqeuclidean
-from jaxot.costs.pairs import scramble
-
-_UNROLLED = 16
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.pairs import scramble
+from jaxot.core.xla import by_axis, first_max, take, total
+from jaxot.costs.metrics import sqeuclidean
 
 
 class Cloud(NamedTuple):
@@ -53,33 +51,6 @@ def stacked(source: Cloud, target: Cloud) -> Cloud:
     return Cloud(*(jnp.stack([*map(padded, parts)]) for parts in zip(source, target, strict=True)))
 
 
-def matmul(left: Array, right: Array) -> Array:
-    """A matrix product at full precision on every device."""
-    return jnp.matmul(left, right, precision="highest")
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """`top / bottom`, but 0, with derivative 0, where `bottom` is not positive."""
-    positive = bottom > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), 0)
-
-
-def root(value: Array) -> Array:
-    """The square root, but 0, with derivative 0, where the value is not positive."""
-    positive = value > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, value, 1)), 0)
-
-
-def total(values: Array) -> Array:
-    """The sum over the first axis. XLA runs a short one far faster unrolled."""
-    return values.sum(0) if len(values) > _UNROLLED else functools.reduce(jnp.add, values)
-
-
-def add_rows(values: Array) -> Array:
-    """The sum of the rows of a (k, n) array. As a product, XLA computes its terms only once."""
-    return matmul(jnp.ones(len(values), values.dtype), values)
-
-
 def dot(left: Array, right: Array) -> Array:
     """Inner products along the last axis."""
     return total(jnp.moveaxis(left * right, -1, 0))
@@ -93,13 +64,6 @@ def squared_distances(x: Array, y: Array) -> Array:
 def with_ones(points: Array) -> Array:
     """Homogeneous coordinates."""
     return jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
-
-
-def first_max(values: Array) -> Array:
-    """`argmax` along the last axis, by two reductions that XLA vectorises."""
-    size = values.shape[-1]
-    at_max = values == values.max(-1, keepdims=True)
-    return jnp.where(at_max, jnp.arange(size, dtype=jnp.int32), size - 1).min(-1)
 
 
 def centred(cloud: Cloud) -> tuple[Cloud, Array]:

@@ -7,21 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.costs.inputs import as_array, as_count
-from jaxot.costs.types import float_type
-from jaxot.registration.geometry import Cloud, ratio
+from jaxot.core.checks import as_array, as_real, float_type, host_centre, not_negative
+from jaxot.core.numerics import ratio
+from jaxot.core.status import Fault, Faults
+from jaxot.registration.geometry import Cloud
 from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
-from jaxot.status import Fault, Faults, is_traced
-
-_CENTRE_SAMPLE = 1024
-"""How many points fix the centre that is taken out on the host. Any point of the core would do."""
-
-
-def as_size(name: str, value: Any) -> int:
-    """An option that sets a shape, and so cannot be traced."""
-    if value is None or is_traced(value):
-        raise ValueError(f"{name} must be a whole number that is not traced, not {value!r}")
-    return int(as_count(name, value, 1))
 
 
 def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[Any, Any, Any]:
@@ -41,15 +31,10 @@ def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[A
     dtype = float_type(*given)
     offsets = np.zeros((2, given[0].shape[1]), dtype)
     for side, (points, weights) in enumerate(zip(given, (a, b), strict=True)):
-        if isinstance(points, np.ndarray) and points.dtype.itemsize > dtype.itemsize:
-            real = np.asarray(np.isfinite(points).all(1))
-            if not is_traced(weights) and np.shape(weights) == real.shape:
-                real &= np.asarray(weights) > 0
-            # Distinct points, since a placeholder may fill most rows.
-            sample = np.unique(points[real][:: real.sum() // _CENTRE_SAMPLE + 1], axis=0)
-            offsets[side] = as_array(np.median(sample, 0) if real.any() else 0, dtype)
+        if (centre := host_centre(points, weights, dtype)) is not None:
+            offsets[side] = as_array(centre, dtype)
             centred, largest = points - offsets[side].astype(np.float64), np.finfo(dtype).max
-            given[side] = np.where(real[:, None], centred.clip(-largest, largest), centred)
+            given[side] = np.where(np.isfinite(points), centred.clip(-largest, largest), centred)
     return as_array(given[0], dtype), as_array(given[1], dtype), offsets
 
 
@@ -79,41 +64,18 @@ def as_start(init: Any, offsets: np.ndarray) -> tuple[Transform, Array | None]:
     return jax.tree.map(lambda leaf: as_array(leaf, offsets.dtype), (start, last_row))
 
 
-def as_real(name: str, value: Any) -> Any:
-    """An array of real numbers, left on the host if it is there."""
-    array = (
-        jnp.asarray(value) if isinstance(value, Array) or is_traced(value) else np.asarray(value)
-    )
-    if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "iub"):
-        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
-
-
-def positive(name: str, value: Array | None) -> Faults:
-    """The check that an optional number is finite and positive."""
-    if value is None:
-        return {}
-    return {f"{name} must be positive and finite": Fault(~(jnp.isfinite(value) & (value > 0)))}
-
-
-def not_negative(name: str, values: Array) -> Faults:
-    """The check that values are finite and not negative."""
-    wrong = ~jnp.all(jnp.isfinite(values) & (values >= 0))
-    return {f"{name} must be finite and not negative": Fault(wrong)}
-
-
 def clean(name: str, points: Array, weights: Array | None) -> tuple[Cloud, Faults]:
     """A cloud that is safe to compute with whatever the values, and the checks of those."""
     given = jnp.ones(1, points.dtype) if weights is None else weights
     live = (given > 0) & jnp.isfinite(given)
     broken = live & ~jnp.isfinite(points).all(1)
     count = broken.sum(dtype=jnp.int32)
-    faults = not_negative(f"the weights of {name}", given) | {
-        f"the weights of {name} are all 0": Fault(jnp.all(given == 0)),
-        name + " has NaN or infinity in {} of its points; remove them or give them weight 0": Fault(
-            count > 0, (count,)
-        ),
-    }
+    advice = " has NaN or infinity in {} of its points; remove them or give them weight 0"
+    faults = [
+        not_negative(f"the weights of {name}", given),
+        Fault(f"the weights of {name} are all 0", jnp.all(given == 0)),
+        Fault(name + advice, count > 0, (count,)),
+    ]
     if weights is None:  # The barrier spares XLA from folding all that follows from them.
         shares = lax.optimization_barrier(jnp.full(len(points), 1 / len(points), points.dtype))
     else:

@@ -4,18 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.neighbours import rough_argmin
-from jaxot.registration.geometry import (
-    Cloud,
-    dot,
-    first_max,
-    matmul,
-    ratio,
-    squared_distances,
-    total,
-)
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.xla import first_max, total
+from jaxot.registration.geometry import Cloud, dot, squared_distances
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
+from jaxot.spatial.neighbours import rough_argmin
 
 POSES = 16
 _NEIGHBOURS = 64

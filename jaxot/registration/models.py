@@ -13,17 +13,9 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxot.registration.geometry import (
-    Cloud,
-    centred,
-    dot,
-    farthest_points,
-    matmul,
-    ratio,
-    root,
-    stacked,
-    with_ones,
-)
+from jaxot.core.numerics import matmul, ratio, root
+from jaxot.core.trees import pytree, static
+from jaxot.registration.geometry import Cloud, centred, dot, farthest_points, stacked, with_ones
 from jaxot.registration.rotation import generators, nearest_rotation, turn
 from jaxot.registration.transforms import (
     Affine,
@@ -33,7 +25,6 @@ from jaxot.registration.transforms import (
     Transform,
     spline_kernel,
 )
-from jaxot.status import pytree, static
 
 MODELS = ("rigid", "similarity", "affine", "tps")
 

@@ -6,17 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.kernel import Problem
-from jaxot.costs.forms import Blockwise, Sparse
-from jaxot.costs.kdtree import kd_order
+from jaxot.core.numerics import indices, matmul
+from jaxot.core.trees import pytree, static
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Sparse
+from jaxot.engine.driver import Progress
+from jaxot.engine.kernel import Problem
+from jaxot.engine.multiscale import sparse_start
+from jaxot.engine.support import Support, on_moving_support
 from jaxot.registration.annealing import AllPairs, judged, newton
-from jaxot.registration.geometry import Cloud, matmul
+from jaxot.registration.geometry import Cloud
 from jaxot.registration.models import Model
 from jaxot.registration.path import Balanced, Limits, Tuning, Walk
-from jaxot.status import pytree, static
-from jaxot.transport.multiscale import sparse_start
-from jaxot.transport.support import Support, on_moving_support
+from jaxot.spatial.kdtree import kd_order
 
 _MOVES = 3
 _START_STEPS = 2000
@@ -60,7 +62,7 @@ class MovingPairs(AllPairs):
         cost, (rows, cols) = self._cost(walk.pose), self.orders
         target = Cloud(*(part[cols] for part in self.target))
         ordered = AllPairs(self.model, self.features[rows], self.weights[rows], target)
-        in_order = tuple(jnp.arange(size, dtype=jnp.int32) for size in cost.shape)
+        in_order = tuple(indices(size) for size in cost.shape)
         sorted_cost = Blockwise(cost.x[rows], target.points, orders=(in_order[0], in_order[1]))
         problem = ordered.between(sorted_cost, walk.tuning._replace(epsilon=last))
         progress, path = sparse_start(

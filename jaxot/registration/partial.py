@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import select
-from jaxot.balancing.kernel import Dual, Problem
-from jaxot.balancing.marginals import Relaxed
-from jaxot.costs.forms import Entrywise, Sparse, take
-from jaxot.costs.loops import one_by_one
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.status import Status
+from jaxot.core.trees import pytree, select
+from jaxot.core.xla import add_rows, one_by_one, take
+from jaxot.costs.forms import Sparse
+from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.marginals import Relaxed
 from jaxot.registration.annealing import cool_clusters
-from jaxot.registration.geometry import Cloud, add_rows, dot, matmul, ratio, thin
+from jaxot.registration.geometry import Cloud, dot, thin
 from jaxot.registration.models import Model
 from jaxot.registration.path import (
     Balanced,
@@ -30,7 +32,6 @@ from jaxot.registration.scene import Scene
 from jaxot.registration.surfaces import across, flatness, has_planes, nearest
 from jaxot.registration.tether import Tether
 from jaxot.registration.updates import Pull
-from jaxot.status import Status, pytree
 
 _RHO = 1.5  # in epsilons
 _WIDTH = 1 + 2 * _RHO  # a lone pair keeps the mass exp(-cost / (width * epsilon))
@@ -41,36 +42,6 @@ _REWEIGHINGS = 6
 _SPREAD = 3.0  # the width over the mean cost
 _DRIFT = 0.25  # of the distance to the farthest partner
 _BENDING_RHO = 10.0
-
-
-def _computed(vector: Array) -> Array:
-    # XLA would compute the vector's entries anew for every pair, were a product not in the way.
-    return add_rows(jnp.stack([vector, jnp.zeros_like(vector)]))
-
-
-@pytree
-class _Lists(Sparse):
-    """A sparse matrix as (k, n) arrays, so that only columns need gathers and scatters."""
-
-    def map(self, function: Entrywise, u: Any = None, v: Any = None) -> "_Lists":
-        u, v = jax.tree.map(_computed, (u, v))
-        v = jax.tree.map(lambda leaf: take(leaf, self.cols), v)
-        return dataclasses.replace(self, values=function(self.values, u, v))
-
-    def _flat(self) -> Sparse:
-        return Sparse(self.rows.ravel(), self.cols.ravel(), self.values.ravel(), self.shape)
-
-    def sum(self, axis: int) -> Array:
-        return add_rows(self.values) if axis else self._flat().sum(0)
-
-    def min(self, axis: int) -> Array:
-        return functools.reduce(jnp.minimum, self.values) if axis else self._flat().min(0)
-
-    def dot(self, v: Array) -> Array:
-        return add_rows(self.values * take(_computed(v), self.cols))
-
-    def tdot(self, u: Array) -> Array:
-        return self.map(lambda entry, u, _: entry * u, u).sum(0)
 
 
 class _Misfit(NamedTuple):
@@ -118,8 +89,7 @@ class _Neighbours(Coupling):
     def problem(self, pose: Array, tuning: Tuning, support: None = None) -> Problem:
         squared, normal = self._squares(pose)
         costs = jnp.where(self.present, normal + tuning.tangential * (squared - normal), jnp.inf)
-        rows = lax.broadcasted_iota(jnp.int32, costs.shape, 1)
-        form = _Lists(rows, self.cols, costs, (len(self.weights), len(self.target.weights)))
+        form = Sparse.of_lists(self.cols, costs, len(self.target.weights))
         rho = _RHO * tuning.epsilon
         return Problem(
             form, Relaxed(self.weights, rho), Relaxed(self.target.weights, rho), tuning.epsilon
@@ -140,7 +110,7 @@ class _Neighbours(Coupling):
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
         problem = self.problem(pose, tuning)
-        dual = walk.dual._replace(f=problem.rows.cap(cast(_Lists, problem.cost).min(1)))
+        dual = walk.dual._replace(f=problem.rows.cap(problem.cost.min(1)))
         kernel = problem.kernel(dual)
         at = kernel.sweep(kernel.sweep(kernel.with_fitted_rows(dual.t)))
         # Misplaced mass moves the pose by no more than the width of the matching.

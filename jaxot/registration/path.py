@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxot.balancing.driver import History, select
-from jaxot.balancing.implicit import differentiable, implicit
-from jaxot.balancing.kernel import Dual, Problem
-from jaxot.costs.forms import Matrix
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.status import Status, first_status
+from jaxot.core.trees import pytree, select, static
+from jaxot.costs.forms import Form
+from jaxot.engine.driver import History
+from jaxot.engine.implicit import differentiable, implicit
+from jaxot.engine.kernel import Dual, Problem
 from jaxot.registration.acceleration import Memory
-from jaxot.registration.geometry import Cloud, matmul, ratio, with_ones
+from jaxot.registration.geometry import Cloud, with_ones
 from jaxot.registration.models import Model
 from jaxot.registration.updates import Pull, best_pose, optimised_pose
-from jaxot.status import Status, first_status, pytree, static
 
 _PATIENCE = 12
 _ROUGH_TOL = 3e-4
@@ -92,7 +94,7 @@ class Coupling(abc.ABC):
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         """Go on from the walk's potentials, as far as a pose that is to be within `tol` needs."""
 
-    def pull(self, plan: Matrix, tuning: Tuning) -> Pull:
+    def pull(self, plan: Form, tuning: Tuning) -> Pull:
         """Each source point is drawn to the mean of its partners."""
         sums = plan.dot(with_ones(self.target.points))
         return self._pull(sums[:, -1], sums[:, :-1])
@@ -183,7 +185,6 @@ def follow(coupling: Coupling, retune: Retune, walk: Walk, limits: Limits) -> Wa
             last & (move > 0.7 * state.least) & (move**2 < rounding), state.idle + 1, 0
         )
         status = first_status(
-            {},
             (~jnp.isfinite(move), Status.PRECISION_LIMIT),
             (last & (move <= limits.tol) & accurate, Status.CONVERGED),
             (idle >= _PATIENCE, Status.PRECISION_LIMIT),

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxot.costs.inputs import as_array, as_scalar, require_choice
-from jaxot.costs.sharding import on_any_mesh
-from jaxot.registration.geometry import matmul, ratio
-from jaxot.registration.inputs import as_clouds, as_real, as_size, clean, not_negative
+from jaxot.core.checks import as_array, as_real, as_scalar, as_size, not_negative, require_choice
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Faults, any_fault
+from jaxot.core.trees import is_traced, poison
+from jaxot.registration.inputs import as_clouds, clean
 from jaxot.registration.models import MODELS, normalise
 from jaxot.registration.transforms import Transform
-from jaxot.status import Faults, any_fault, is_traced, poison
 
 
 def procrustes(
@@ -68,9 +69,9 @@ def procrustes(
     controls = as_size("control_points", control_points)
     transform, faults = _procrustes(x, y, offsets, weights, prior, smoothing, model, controls)
     if not is_traced((transform, faults)):
-        for message, fault in faults.items():
+        for fault in faults:
             if fault.found:
-                raise ValueError(message.format(*fault.numbers))
+                raise ValueError(str(fault))
     return transform
 
 
@@ -90,8 +91,8 @@ def _procrustes(
     paired = weights.ndim == 1
     source, source_faults = clean("source", x, weights if paired else weights.sum(1))
     target, target_faults = clean("target", y, weights if paired else weights.sum(0))
-    faults = not_negative("weights", weights) | source_faults | target_faults
-    faults |= not_negative("prior", prior) | not_negative("smoothing", smoothing)
+    faults = [not_negative("weights", weights), *source_faults, *target_faults]
+    faults += [not_negative("prior", prior), not_negative("smoothing", smoothing)]
     source, target, model, frames = normalise(source, target, kind, prior, smoothing, controls)
     partners = target.points
     if not paired:

@@ -4,11 +4,12 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from jaxot.balancing.implicit import DIFF_MODES
-from jaxot.costs.inputs import as_count, as_scalar, as_vector, require_choice
-from jaxot.costs.sharding import on_any_mesh
+from jaxot.core.checks import as_count, as_scalar, as_size, as_vector, require_choice
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import report
+from jaxot.engine.implicit import DIFF_MODES
 from jaxot.registration.complete import match_completely
-from jaxot.registration.inputs import as_clouds, as_size, as_start
+from jaxot.registration.inputs import as_clouds, as_start
 from jaxot.registration.models import MODELS
 from jaxot.registration.partial import match_partly
 from jaxot.registration.path import Limits
@@ -17,7 +18,6 @@ from jaxot.registration.scene import Numbers, prepare
 from jaxot.registration.search import find_pose
 from jaxot.registration.surfaces import has_planes
 from jaxot.registration.transforms import ThinPlateSpline, Transform
-from jaxot.status import report
 
 _SEARCHES = ("auto", "local", "global")
 _MAX_STEPS = 1000

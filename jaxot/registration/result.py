@@ -7,15 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import History
-from jaxot.registration.geometry import Cloud, matmul, ratio, root
+from jaxot.core.numerics import matmul, ratio, root
+from jaxot.core.status import Result, Status, any_fault, first_status
+from jaxot.core.trees import poison, pytree
+from jaxot.engine.driver import History
+from jaxot.registration.geometry import Cloud
 from jaxot.registration.models import Model
 from jaxot.registration.path import Outcome
 from jaxot.registration.scene import Scene
 from jaxot.registration.search import Shortlist
 from jaxot.registration.tidy import match_strays
 from jaxot.registration.transforms import Affine, Transform
-from jaxot.status import Result, Status, any_fault, first_status, poison, pytree
 
 _RIVAL = 0.85
 
@@ -95,7 +97,7 @@ def conclude(
     matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
     return Registration(
         status=first_status(
-            scene.faults, (stalled & (not strict), Status.CONVERGED), otherwise=walk.status
+            (stalled & (not strict), Status.CONVERGED), otherwise=walk.status, faults=scene.faults
         ),
         steps=walk.steps,
         _faults=scene.faults,

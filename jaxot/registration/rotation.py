@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.registration.geometry import matmul
+from jaxot.core.numerics import matmul
 
 
 @jax.custom_jvp

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, matmul, ratio, stacked
-from jaxot.registration.inputs import clean, not_negative, positive
+from jaxot.core.checks import not_negative, positive
+from jaxot.core.numerics import indices, matmul, ratio
+from jaxot.core.status import Fault, Faults, any_fault
+from jaxot.registration.geometry import Cloud, stacked
+from jaxot.registration.inputs import clean
 from jaxot.registration.models import Frames, Model, normalise
 from jaxot.registration.tidy import tidy
 from jaxot.registration.transforms import ThinPlateSpline, Transform
-from jaxot.status import Fault, Faults, any_fault
 
 _LAST_ROW_SLACK = 1e-5
 """What a homogeneous matrix's last row may be off by: a hundred roundings in float32."""
@@ -72,9 +74,9 @@ def prepare(
     source, faults = clean("source", x, weights[0])
     target, target_faults = clean("target", y, weights[1])
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(start)], bool).all()
-    faults |= target_faults | {"init holds NaN or infinity": Fault(~finite)}
-    faults |= not_negative("prior", numbers.prior) | not_negative("smoothing", numbers.smoothing)
-    faults |= positive("epsilon", numbers.epsilon) | positive("tol", numbers.tol)
+    faults += [*target_faults, Fault("init holds NaN or infinity", ~finite)]
+    faults += [not_negative("prior", numbers.prior), not_negative("smoothing", numbers.smoothing)]
+    faults += [positive("epsilon", numbers.epsilon), positive("tol", numbers.tol)]
 
     weighted = any(side is not None for side in weights)
     source, target, rows, paired = _set_aside(source, target, partial, weighted)
@@ -82,7 +84,7 @@ def prepare(
         source, target, kind, numbers.prior, numbers.smoothing, controls
     )
     unit = frames.target_unit
-    faults |= _homogeneous(last_row, unit)
+    faults += _homogeneous(last_row, unit)
     epsilon = None if numbers.epsilon is None else numbers.epsilon / unit / unit
     pose = _start(source, model, frames, init)
     rows, given = _in_frames(rows, lax.stop_gradient(frames)), None if init is None else pose
@@ -115,7 +117,7 @@ def _set_aside(
         paired = jnp.all(~both.live | heavy) & equally_many(both.live)
     # Where every point is promised a partner of its own, so is every copy.
     keep_repeats = paired & jnp.logical_not(partial)
-    first = jnp.where(keep_repeats, jnp.arange(n, dtype=jnp.int32), found.first[0, :n])
+    first = jnp.where(keep_repeats, indices(n), found.first[0, :n])
     weights = jnp.where(keep_repeats, both.weights, found.weights)
     near = jnp.where(found.stray, 0, weights)
     shares = ratio(near, near.sum(1, keepdims=True))
@@ -133,13 +135,13 @@ def _in_frames(rows: Rows, frames: Frames) -> Rows:
 def _homogeneous(last_row: Array | None, radius: Array) -> Faults:
     """The check of a matrix's last row. A transposed one has a length there, maybe a tiny one."""
     if last_row is None:
-        return {}
+        return []
     wrong = jnp.abs(last_row[:-1]).max() > _LAST_ROW_SLACK * jnp.minimum(radius, 1)
     wrong |= jnp.abs(last_row[-1] - 1) > _LAST_ROW_SLACK
     message = (
         "init is no homogeneous matrix: its last row must be zeros and then 1; is it transposed?"
     )
-    return {message: Fault(wrong)}
+    return [Fault(message, wrong)]
 
 
 def _start(source: Cloud, model: Model, frames: Frames, init: Transform | None) -> Array:

@@ -7,22 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.loops import one_by_one
-from jaxot.costs.neighbours import rough_argmin
-from jaxot.registration.geometry import (
-    Cloud,
-    first_max,
-    matmul,
-    ratio,
-    squared_distances,
-    with_ones,
-)
+from jaxot.core.numerics import matmul, ratio
+from jaxot.core.xla import first_max, one_by_one
+from jaxot.registration.geometry import Cloud, squared_distances, with_ones
 from jaxot.registration.local_shape import shape_poses
 from jaxot.registration.models import Model
 from jaxot.registration.scene import Scene
 from jaxot.registration.starts import anneal, axis_poses, grid_poses
 from jaxot.registration.surfaces import Surface, across, nearest, samples, surfaces
 from jaxot.registration.updates import Pull, best_pose
+from jaxot.spatial.neighbours import rough_argmin
 
 _ANNEALED_POINTS = 128
 _POLISHED_POINTS = 256

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.registration.geometry import Cloud, first_max, matmul, squared_distances, with_ones
+from jaxot.core.numerics import matmul
+from jaxot.core.xla import first_max
+from jaxot.registration.geometry import Cloud, squared_distances, with_ones
 from jaxot.registration.rotation import nearest_rotation
 
 _ANNEALING_STEPS = 30

@@ -6,19 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import take
-from jaxot.costs.neighbours import neighbours
-from jaxot.costs.selection import Best
-from jaxot.registration.geometry import (
-    Cloud,
-    add_rows,
-    farthest_points,
-    median,
-    ratio,
-    stacked,
-    thin,
-)
+from jaxot.core.numerics import ratio
+from jaxot.core.xla import add_rows, take
+from jaxot.registration.geometry import Cloud, farthest_points, median, stacked, thin
 from jaxot.registration.tidy import first_copies
+from jaxot.spatial.neighbours import neighbours
+from jaxot.spatial.selection import Best
 
 COINCIDENT = 1e-12
 """The squared distance that rounding may put between a point and itself."""

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.registration.geometry import matmul, with_ones
+from jaxot.core.numerics import matmul
+from jaxot.registration.geometry import with_ones
 from jaxot.registration.search import are_apart
 from jaxot.registration.updates import Pull
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import take
-from jaxot.costs.pairs import first_listing, scramble
-from jaxot.registration.geometry import Cloud, dot, matmul, ratio
+from jaxot.core.numerics import indices, matmul, ratio
+from jaxot.core.pairs import first_listing, scramble
+from jaxot.core.xla import take
+from jaxot.registration.geometry import Cloud, dot
 
 _PEEL = 2.0
 """In mean distances. Far points lie beyond this as long as they are under a quarter of a cloud."""
@@ -46,7 +47,7 @@ def first_copies(points: Array, live: Array) -> Array:
     """For each live point the index of the first that equals it; for padding its own."""
     unsigned_zeros = jnp.where(points == 0, 0, points)
     words = lax.bitcast_convert_type(unsigned_zeros, jnp.uint32).reshape(len(points), -1)
-    places = jnp.arange(words.shape[1], dtype=jnp.int32)
+    places = indices(words.shape[1])
     seeds = jnp.arange(2, dtype=jnp.uint32)[:, None, None]
     # Two halves of a 64-bit hash stand for the point.
     low, high = scramble(words, places, seeds).sum(-1, dtype=jnp.uint32)
@@ -81,7 +82,7 @@ def _strays(points: Array, live: Array) -> Array:
 
 def match_strays(moved: Array, stray: Array, target: Cloud, radius: Array) -> Array:
     """For each `stray` point the nearest live target point within `radius`; else -1."""
-    n, rows = len(stray), jnp.arange(len(stray), dtype=jnp.int32)
+    n, rows = len(stray), indices(len(stray))
 
     def after(row: Array) -> Array:
         """The next stray's row, or n."""

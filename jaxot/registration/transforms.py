@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxot.registration.geometry import matmul, squared_distances
-from jaxot.status import per_member, pytree
+from jaxot.core.numerics import matmul
+from jaxot.core.trees import per_member, pytree
+from jaxot.registration.geometry import squared_distances
 
 
 @pytree

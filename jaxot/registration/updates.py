@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxot.registration.geometry import matmul, total
+from jaxot.core.numerics import matmul
+from jaxot.core.xla import total
 from jaxot.registration.models import Model
 
 _OPTIMIZER_STEPS = 500

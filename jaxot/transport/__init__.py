@@ -1,6 +1,6 @@
 """Entropic and exact optimal transport."""
 
-from jaxot.transport.assignment import Assignment, assign
+from jaxot.matching.assignment import Assignment, assign
 from jaxot.transport.divergence import divergence
 from jaxot.transport.entropic import solve
 from jaxot.transport.exact import Transport, emd

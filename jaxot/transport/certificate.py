@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import select
-from jaxot.balancing.linear import reciprocal
-from jaxot.costs.forms import Dense, Form, Sparse
-from jaxot.costs.search import least_reduced
+from jaxot.core.numerics import reciprocal
+from jaxot.core.trees import select
+from jaxot.costs.forms import Form, Sparse, Stored
+from jaxot.spatial.search import least_reduced
 
 # Errors of the marginals, as shares of the mass, that the rounding of weights and sums explains.
 _DUST = {"float32": 2e-6, "float64": 2e-14}
@@ -22,7 +22,7 @@ _NARROWEST = {"float32": 4e-6, "float64": 1e-12}
 class Primal(NamedTuple):
     """A plan and its cost."""
 
-    plan: Dense | Sparse
+    plan: Stored
     value: Array
     carried: Array
     """The cost with every term counted as positive."""
@@ -60,35 +60,35 @@ def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
     return rows, cols, jnp.where(inside & (a[rows] > 0) & (b[cols] > 0), masses, 0)
 
 
-def trimmed(plan: Dense | Sparse, a: Array, b: Array) -> tuple[Dense | Sparse, Array, Array]:
+def trimmed(plan: Stored, a: Array, b: Array) -> tuple[Stored, Array, Array]:
     """Scale down the lines that sum to too much. Also returns what each line then lacks."""
     plan = plan.map(lambda mass, u, _: mass * u, jnp.minimum(a * reciprocal(plan.sum(1)), 1))
     plan = plan.map(lambda mass, _, v: mass * v, None, jnp.minimum(b * reciprocal(plan.sum(0)), 1))
     return plan, jnp.maximum(a - plan.sum(1), 0), jnp.maximum(b - plan.sum(0), 0)
 
 
-def _paid(plan: Dense | Sparse, cost: Form) -> Array:
+def _paid(plan: Stored, cost: Form) -> Array:
     """The terms of `<plan, cost>`. A sparse cost must list the plan's pairs."""
     if isinstance(cost, Sparse):
         costs = cost.values
     else:
-        costs = cost.todense() if isinstance(plan, Dense) else cost.at(plan.rows, plan.cols)
+        costs = cost.at(plan.rows, plan.cols) if isinstance(plan, Sparse) else cost.todense()
     return plan.values * jnp.where(plan.values > 0, costs, 0)
 
 
-def inner(plan: Dense | Sparse, cost: Form) -> Array:
+def inner(plan: Stored, cost: Form) -> Array:
     """`<plan, cost>`."""
     return _paid(plan, cost).sum()
 
 
-def measured(cost: Form, plan: Dense | Sparse, a: Array, b: Array) -> Primal:
+def measured(cost: Form, plan: Stored, a: Array, b: Array) -> Primal:
     """What a plan costs, and how far it is from the marginals."""
     paid = _paid(plan, cost)
     errors = jnp.abs(a - plan.sum(1)), jnp.abs(b - plan.sum(0))
     return Primal(plan, paid.sum(), jnp.abs(paid).sum(), errors)
 
 
-def rounded(cost: Form, plan: Dense | Sparse, a: Array, b: Array, dual: Bound) -> Primal:
+def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal:
     """Make a plan feasible: trim it, and pair off what is then lacking wherever that is allowed.
 
     Mere rounding is not sent over pairs that cost far more than the potentials say it should.
@@ -100,8 +100,6 @@ def rounded(cost: Form, plan: Dense | Sparse, a: Array, b: Array, dual: Bound) -
     is_dust = jnp.maximum(lacking_a.sum(), lacking_b.sum()) <= _DUST[a.dtype.name] * a.sum()
     fair = 2 * (jnp.maximum(dual.f[rows], 0) + jnp.maximum(dual.g[cols], 0))
     masses = jnp.where(cost.at(rows, cols) < jnp.where(is_dust, fair, jnp.inf), masses, 0)
-    if isinstance(plan, Dense):
-        return measured(cost, Dense(plan.values.at[rows, cols].add(masses)), a, b)
     return measured(cost, plan.extended(rows, cols, masses), a, b)
 
 
@@ -155,7 +153,7 @@ class Goal:
         return select(wins & jnp.isfinite(new.value + new.lost), new, old)
 
 
-def no_plan(like: Dense | Sparse, a: Array, b: Array) -> Primal:
+def no_plan(like: Stored, a: Array, b: Array) -> Primal:
     """A plan that any other beats."""
     far = jnp.full((), jnp.inf, a.dtype)
     return Primal(like.map(lambda mass, *_: jnp.zeros_like(mass)), far, far, (a, b))

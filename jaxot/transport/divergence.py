@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import Effort, escalate
-from jaxot.costs.inputs import as_cost, as_start, as_vector, shape_and_type
+from jaxot.core.checks import as_vector
+from jaxot.core.sharding import on_any_mesh, sharded_like, whole
+from jaxot.core.status import report
+from jaxot.core.trees import poison
+from jaxot.costs.inputs import as_cost, as_start, shape_and_type
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
-from jaxot.costs.sharding import on_any_mesh, sharded_like, whole
 from jaxot.costs.types import Points
-from jaxot.status import poison, report
+from jaxot.engine.attempts import Effort, escalate
 from jaxot.transport.entropic import Answer, Options, checked_options, solve_checked
 from jaxot.transport.solution import Solution
 

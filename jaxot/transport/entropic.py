@@ -9,43 +9,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import Effort, escalate
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.gauge import is_unresolvable
-from jaxot.balancing.implicit import DIFF_MODES, at_optimum, differentiable
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Marginal, Relaxed
-from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
-from jaxot.balancing.symmetric import balance_self
+from jaxot.core.checks import as_count, as_scalar, as_vector, positive, require_choice
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Faults, Status, any_fault, first_status, report
+from jaxot.core.trees import poison, pytree, static
 from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import (
     Cost,
     as_cost,
-    as_count,
-    as_scalar,
     as_start,
-    as_vector,
     may_forbid,
-    require_choice,
     resolve_weights,
     shape_and_type,
-    stored,
     to_form,
 )
-from jaxot.costs.sharding import on_any_mesh
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Edges
-from jaxot.status import (
-    Fault,
-    Faults,
-    Status,
-    any_fault,
-    first_status,
-    poison,
-    pytree,
-    report,
-    static,
-)
+from jaxot.engine.attempts import Effort, escalate
+from jaxot.engine.driver import Progress
+from jaxot.engine.gauge import is_unresolvable
+from jaxot.engine.implicit import DIFF_MODES, at_optimum, differentiable
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal, Relaxed
+from jaxot.engine.options import STEPS, PathOptions, default_max_steps
+from jaxot.engine.symmetric import balance_self
 from jaxot.transport.entropic_path import Reached, Task, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution
@@ -210,10 +197,11 @@ def solve_checked(
     epsilon = options.epsilon
     if epsilon is None:
         epsilon = lax.stop_gradient(options.rel_epsilon * spread)
-    faults |= cost_faults | controls.faults() | _number_faults(epsilon, rho, options.tol)
+    faults += cost_faults + controls.faults()
+    faults += [positive("epsilon", epsilon), positive("rho", rho), positive("tol", options.tol)]
 
     searched = effort.search and may_forbid(cost) and rho is None
-    form = form if options.support and not searched else stored(form)
+    form = form if options.support and not searched else form.stored_if_small()
     restated = None if rho is None or is_self else Restated.of(form, a, b, rho, epsilon)
     if restated is None:
         rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
@@ -247,19 +235,6 @@ def solve_checked(
         may_loosen = options.tol is None
         verdict = judge_entropic(reached.problem, reached.progress.dual, a.sum(), tol, may_loosen)
     return _answer(reached, verdict, restated, (a, b), faults, options)
-
-
-def _number_faults(epsilon: Array, rho: Array | None, tol: Array | None) -> Faults:
-    def not_positive(value: Array | None) -> Fault:
-        if value is None:
-            return Fault(jnp.array(False), (jnp.zeros_like(epsilon),))
-        return Fault(~((value > 0) & (value < jnp.inf)), (lax.stop_gradient(value),))
-
-    return {
-        "epsilon must be positive and finite, not {:g}": not_positive(epsilon),
-        "rho must be positive and finite, not {:g}": not_positive(rho),
-        "tol must be positive and finite, not {:g}": not_positive(tol),
-    }
 
 
 def _answer(
@@ -299,12 +274,12 @@ def _answer(
     dropped = jnp.asarray(reached.dropped, a.dtype)
     balanced = (verdict.error <= verdict.tol) & verdict.resolved & jnp.isfinite(value)
     status = first_status(
-        faults,
         (balanced & (verdict.error + 2 * dropped <= verdict.tol), Status.CONVERGED),
         (progress.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
         (balanced, Status.SUPPORT_TOO_SMALL),
         (progress.converged | is_unresolvable(problem, progress.dual), Status.PRECISION_LIMIT),
         otherwise=progress.status,
+        faults=faults,
     )
     numbers = poison((f, g, value, objective, verdict.error, dual.s), any_fault(faults))
     f, g, value, objective, error, s = numbers

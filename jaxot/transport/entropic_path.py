@@ -7,23 +7,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import (
-    Effort,
-    is_unsettled,
-    search_and_solve,
-    with_retry,
-    without,
-)
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.gauge import usable_start
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Relaxed
-from jaxot.balancing.methods import STEPS, PathOptions
-from jaxot.balancing.path import Path, follow
+from jaxot.balancing.pattern import search_and_solve, without
 from jaxot.balancing.structure import Structure, analyse, needs_search, separating_shifts
-from jaxot.costs.forms import Dense, Sparse
-from jaxot.costs.inputs import stays_blockwise
-from jaxot.status import Status
+from jaxot.core.status import Status
+from jaxot.costs.forms import Sparse, Stored
+from jaxot.engine.attempts import Effort, is_unsettled, with_retry
+from jaxot.engine.driver import Progress
+from jaxot.engine.gauge import usable_start
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Relaxed
+from jaxot.engine.options import STEPS, PathOptions
+from jaxot.engine.path import Path, follow
 from jaxot.transport.sparse import Sparsity, solve_sparse
 
 # Before the pattern of a large matrix is searched. A path to a small epsilon takes about half.
@@ -64,7 +58,7 @@ def with_margin(tol: Array) -> Array:
 def reach(problem: Problem, task: Task, forbids: bool, effort: Effort) -> Reached:
     """Follow the path. Where the cost `forbids` pairs, leave out those that can carry no mass."""
     patterned = forbids and problem.rows.exact
-    if not patterned or stays_blockwise(problem.cost):
+    if not patterned or not problem.cost.is_storable:
         return _follow(problem, task, forbids, effort.retry, patterned)
     pattern = problem.cost, problem.rows.weights, problem.cols.weights
     if not effort.search:
@@ -82,7 +76,7 @@ def reach(problem: Problem, task: Task, forbids: bool, effort: Effort) -> Reache
         return reached._replace(progress=reached.progress._replace(status=status))
 
     cost, sound = problem.cost, task.max_steps > 0
-    assert isinstance(cost, Dense | Sparse)
+    assert isinstance(cost, Stored)
     if task.sparsity:
         structure = analyse(cost, *pattern[1:], sound & needs_search(*pattern))
         kept = without(structure.vanishing, problem)
@@ -101,7 +95,7 @@ def reach(problem: Problem, task: Task, forbids: bool, effort: Effort) -> Reache
 
 
 def _shifts(problem: Problem, structure: Structure, progress: Progress) -> tuple[Array, Array]:
-    assert isinstance(problem.cost, Dense | Sparse)
+    assert isinstance(problem.cost, Stored)
     margin = -math.log(jnp.finfo(problem.cost.dtype).eps) + jnp.log(problem.rows.weights.sum())
     f, g = progress.dual.potentials(problem.epsilon)
     return separating_shifts(problem.cost, structure, f, g, problem.epsilon * margin)
@@ -140,7 +134,7 @@ def _follow(
         )
 
     # Blockwise distances have no preconditioner, without which a careful attempt gains little.
-    may_be_hard = forbids or (task.weighted and not stays_blockwise(fixed.cost))
+    may_be_hard = forbids or (task.weighted and fixed.cost.is_storable)
     if controls.method != "auto" or not may_be_hard:
         return Reached(problem, attempt(path, start, max_steps))
     progress = with_retry(attempt, fixed, path, start, task.cold, max_steps, retry)

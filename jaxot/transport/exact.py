@@ -8,39 +8,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import Effort, escalate, without
-from jaxot.balancing.driver import History, Progress
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Marginal
-from jaxot.balancing.methods import STEPS, PathOptions, default_max_steps
-from jaxot.balancing.path import LONGEST_PATH
+from jaxot.balancing.pattern import without
 from jaxot.balancing.structure import analyse, needs_search, separating_shifts
-from jaxot.costs.forms import Blockwise, Dense, Form, Sparse
-from jaxot.costs.inputs import (
-    Cost,
-    as_cost,
-    as_scalar,
-    as_vector,
-    may_forbid,
-    require_choice,
-    resolve_weights,
-    shape_and_type,
-    stays_blockwise,
-    to_form,
-)
-from jaxot.costs.pairs import first_listing
-from jaxot.costs.sharding import on_any_mesh
+from jaxot.core.checks import as_scalar, as_vector, require_choice
+from jaxot.core.numerics import indices
+from jaxot.core.pairs import first_listing
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Fault, Status, any_fault, first_status, report
+from jaxot.core.trees import poison, pytree
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Dense, Form, Sparse, Stored
+from jaxot.costs.inputs import Cost, as_cost, may_forbid, resolve_weights, shape_and_type, to_form
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Edges, Points, require_dense_size
-from jaxot.status import Fault, Status, any_fault, first_status, poison, pytree, report
+from jaxot.engine.attempts import Effort, escalate
+from jaxot.engine.driver import History, Progress
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.multiscale import SUPPORT, is_large, sort_problem, unsorted
+from jaxot.engine.options import STEPS, PathOptions, default_max_steps
+from jaxot.engine.path import LONGEST_PATH
+from jaxot.matching.matching import optimal_matching
+from jaxot.matching.pricing import Market
 from jaxot.transport.certificate import Goal, bound, inner, proven
 from jaxot.transport.exact_path import Route, follow_to_gap
 from jaxot.transport.interior import ADVANCES, interior_point
 from jaxot.transport.judges import judge_exact
-from jaxot.transport.matching import optimal_matching
-from jaxot.transport.multiscale import SUPPORT, is_large, sort_problem, unsorted
 from jaxot.transport.plans import PlanResult
-from jaxot.transport.pricing import Market
 
 METHODS = (*STEPS, *ADVANCES)
 
@@ -65,7 +59,7 @@ class Transport(PlanResult):
     value: Array
     lower_bound: Array
     history: History | None
-    _plan: Dense | Sparse = dataclasses.field(repr=False)
+    _plan: Stored = dataclasses.field(repr=False)
     _marginals: tuple[Array, Array] = dataclasses.field(repr=False)
 
     @property
@@ -74,7 +68,7 @@ class Transport(PlanResult):
         width = lax.stop_gradient(self.value - self.lower_bound)
         return jnp.where(width == 0, 0, width / lax.stop_gradient(jnp.abs(self.value)))
 
-    def _matrix(self) -> Dense | Sparse:
+    def _matrix(self) -> Stored:
         return self._plan
 
     def _weights(self) -> tuple[Array, Array]:
@@ -155,7 +149,7 @@ def _emd(
     form, cost_faults = to_form(cost, a > 0, b > 0)
     usual_gap = 1e-6 if dtype == jnp.float64 else 1e-3
     gap = jnp.asarray(usual_gap, dtype) if gap is None else lax.stop_gradient(gap)
-    faults |= cost_faults | controls.faults() | {"gap must not be negative": Fault(~(gap >= 0))}
+    faults += [*cost_faults, *controls.faults(), Fault("gap must not be negative", ~(gap >= 0))]
     wrong = any_fault(faults)
     max_steps = controls.max_steps
     if max_steps is None:
@@ -174,11 +168,11 @@ def _emd(
     primal, dual, optimal = judge_exact(fixed, found.plan, f, g, goal)
     progress = found.progress
     status = first_status(
-        faults,
         (optimal, Status.CONVERGED),
         (progress.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
         (progress.steps >= max_steps, Status.MAX_STEPS),
         otherwise=Status.PRECISION_LIMIT,
+        faults=faults,
     )
     value = inner(primal.plan, form) + jnp.sum(f * (a - goal.a)) + jnp.sum(g * (b - goal.b))
     value += jnp.where(goal.is_feasible(primal), jnp.zeros((), dtype), jnp.inf)
@@ -191,7 +185,7 @@ def _emd(
 class _Found(NamedTuple):
     """A plan, and potentials that are feasible on all pairs."""
 
-    plan: Dense | Sparse
+    plan: Stored
     f: Array
     g: Array
     progress: Progress
@@ -214,7 +208,7 @@ def _by_matching(cost: Form, goal: Goal, max_steps: Array) -> _Found:
         used = (found.cols[cost.rows] == cost.cols) & (cost.values < jnp.inf)
         plan = dataclasses.replace(cost, values=jnp.where(used, a[0], 0))
     else:
-        rows, masses = jnp.arange(len(a), dtype=jnp.int32), jnp.where(found.cols >= 0, a, 0)
+        rows, masses = indices(len(a)), jnp.where(found.cols >= 0, a, 0)
         plan = Sparse(rows, jnp.maximum(found.cols, 0), masses, cost.shape)
     status = jnp.where(found.stuck, Status.INFEASIBLE.value, Status.CONVERGED.value)
     progress = Progress.at(Problem(cost, Marginal(a), Marginal(a), price), found.g)
@@ -231,7 +225,7 @@ def _by_path(
     effort: Effort,
 ) -> _Found:
     (n, m), auto = cost.shape, controls.method == "auto"
-    too_large = stays_blockwise(cost)
+    too_large = not cost.is_storable
     sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
     sparse &= controls.method in STEPS and ((auto and not rough) or too_large)
     searched = forbids and effort.search and not too_large
@@ -242,7 +236,7 @@ def _by_path(
 
     problem, infeasible, waits = _problem(cost, goal), jnp.array(False), jnp.array(False)
     if searched:
-        assert isinstance(cost, Dense | Sparse)
+        assert isinstance(cost, Stored)
         structure = analyse(
             cost, goal.a, goal.b, (max_steps > 0) & needs_search(cost, goal.a, goal.b)
         )
@@ -262,7 +256,7 @@ def _by_path(
         found = found._replace(may_improve=waits | hasty)
     if not searched:
         return found
-    assert isinstance(cost, Dense | Sparse)
+    assert isinstance(cost, Stored)
     g = found.g + separating_shifts(cost, structure, found.f, found.g, 0.0)[1]
     dual = bound(cost, g, goal.a, goal.b)
     status = jnp.where(infeasible, Status.INFEASIBLE.value, found.progress.status)

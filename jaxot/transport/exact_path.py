@@ -6,17 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.attempts import PATIENCE
-from jaxot.balancing.driver import History, Progress, select
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.methods import STEPS, PathOptions
-from jaxot.balancing.path import Run, walk, with_infeasibility
-from jaxot.costs.forms import Dense, Sparse
-from jaxot.costs.loops import when
-from jaxot.status import Status
+from jaxot.core.status import Status
+from jaxot.core.trees import select
+from jaxot.core.xla import when
+from jaxot.costs.forms import Stored
+from jaxot.engine.attempts import PATIENCE
+from jaxot.engine.driver import History, Progress
+from jaxot.engine.kernel import Problem
+from jaxot.engine.multiscale import SUPPORT, Start, cold_start, sparse_start
+from jaxot.engine.options import STEPS, PathOptions
+from jaxot.engine.path import Run, walk, with_infeasibility
+from jaxot.engine.support import Support, on_moving_support
 from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, inner, no_plan, rounded
-from jaxot.transport.multiscale import SUPPORT, Start, cold_start, sparse_start
-from jaxot.transport.support import Support, on_moving_support
 
 _GROWTH = 2.0
 _ERROR_SHARE = 0.2
@@ -75,7 +76,7 @@ def follow_to_gap(
         if route.may_be_infeasible:
             after = with_infeasibility(here, before, after, tightest)
         plan, listed = solved.plan(after.dual), cost if support is None else support.cost
-        assert isinstance(plan, Dense | Sparse)
+        assert isinstance(plan, Stored)
 
         # Once the plan's support has settled the potentials are linear in epsilon.
         g = after.dual.potentials(here.epsilon)[1]
@@ -127,7 +128,7 @@ def follow_to_gap(
         return memo.primal, memo.dual, progress
 
     stored = cost if support is None else support.cost
-    assert isinstance(stored, Dense | Sparse)
+    assert isinstance(stored, Stored)
     layout = jax.eval_shape(lambda: rounded(cost, stored, a, b, dual).plan)
     primal = no_plan(jax.tree.map(jnp.zeros_like, layout), a, b)
     progress = start.progress._replace(history=History.empty(controls.history, a.dtype))

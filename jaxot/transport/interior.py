@@ -5,22 +5,21 @@ start of the central path for any weights, and the duality gap on the path is `m
 weights, the paper's `n^2 / t`.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.feasibility import violates_hall
 from jaxot.balancing.graph import Graph
-from jaxot.balancing.kernel import Kernel, Problem
-from jaxot.balancing.linear import Hessian
-from jaxot.balancing.marginals import Marginal
-from jaxot.balancing.methods import PathOptions
-from jaxot.costs.forms import Dense, Sparse, c_transform
-from jaxot.status import Status, first_status
+from jaxot.core.status import Status, first_status
+from jaxot.costs.forms import Stored
+from jaxot.engine.driver import Progress
+from jaxot.engine.feasibility import violates_hall
+from jaxot.engine.kernel import Kernel, Problem
+from jaxot.engine.linear import Hessian
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.options import PathOptions
 from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, no_plan, rounded
 
 Pair = tuple[Array, Array]
@@ -40,14 +39,14 @@ _MAX_CG = 2000
 class Program(NamedTuple):
     """A transport problem with mass 1. Its `costs` are 0 where the graph has no edge."""
 
-    form: Dense | Sparse
+    form: Stored
     graph: Graph
     costs: Array
     a: Array
     b: Array
 
     @classmethod
-    def of(cls, cost: Dense | Sparse, a: Array, b: Array) -> "Program":
+    def of(cls, cost: Stored, a: Array, b: Array) -> "Program":
         rows, cols, edges = Graph.of(cost)
         edges &= rows.at(a > 0) & cols.at(b > 0)
         costs = jnp.where(edges, cost.values, 0)
@@ -67,8 +66,8 @@ class Program(NamedTuple):
         """The paper's M^T."""
         return self.graph.rows.at(f) + self.graph.cols.at(g)
 
-    def matrix(self, values: Array) -> Dense | Sparse:
-        return dataclasses.replace(self.form, values=values)
+    def matrix(self, values: Array) -> Stored:
+        return self.form.holding(values)
 
 
 class Iterate(NamedTuple):
@@ -96,8 +95,8 @@ def starting_point(program: Program) -> Iterate:
     """The product of the weights, with potentials so low that the slacks are nearly equal."""
     edges = program.graph.edges
     cost = program.matrix(jnp.where(edges, program.costs, jnp.inf))
-    f = jnp.nan_to_num(c_transform(cost, jnp.zeros_like(program.b), axis=1), posinf=0)
-    g = jnp.nan_to_num(c_transform(cost, f, axis=0), posinf=0)
+    f = jnp.nan_to_num(cost.c_transform(jnp.zeros_like(program.b), axis=1), posinf=0)
+    g = jnp.nan_to_num(cost.c_transform(f, axis=0), posinf=0)
     reduced = jnp.where(edges, program.costs - program.outer_sum(f, g), 0)
     mean = jnp.sum(program.weights * reduced) / program.weights.sum()
     mu = jnp.where(mean > 0, mean, 1)
@@ -168,7 +167,7 @@ def interior_point(
 ) -> tuple[Primal, Bound, Progress]:
     """Iterate until the bounds meet `goal`, or until `mu` stalls or is lost in rounding."""
     cost, a, b = problem.cost, goal.a, goal.b
-    assert isinstance(cost, Dense | Sparse)
+    assert isinstance(cost, Stored)
     program = Program.of(cost, a, b)
     growth = _GROWTH if controls.growth is None else lax.stop_gradient(controls.growth)
     start = starting_point(program)
@@ -189,7 +188,6 @@ def interior_point(
         finest = _FINEST_MU * goal.width(primal) / a.sum()
         infeasible = may_be_infeasible and violates_hall(problem, at.g, 0.0)
         status = first_status(
-            {},
             (goal.is_met(primal, dual), Status.CONVERGED),
             (infeasible, Status.INFEASIBLE),
             (~(at.mu > finest) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
@@ -218,11 +216,11 @@ def interior_point(
     return end.primal, end.dual, end.progress
 
 
-def _tightened(cost: Dense | Sparse, g: Array, a: Array, b: Array) -> Array:
+def _tightened(cost: Stored, g: Array, a: Array, b: Array) -> Array:
     """A column potential that is no worse, and on the scale of the costs however far `g` ran."""
     g = jnp.where(b > 0, g, -jnp.inf)
-    f = c_transform(cost, g - g.max(), axis=1)
-    return jnp.nan_to_num(c_transform(cost, jnp.where(a > 0, f, -jnp.inf), axis=0), posinf=0)
+    f = cost.c_transform(g - g.max(), axis=1)
+    return jnp.nan_to_num(cost.c_transform(jnp.where(a > 0, f, -jnp.inf), axis=0), posinf=0)
 
 
 def _terminated_early(program: Program, g: Array, plan: Array) -> Array:

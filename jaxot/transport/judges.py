@@ -10,13 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.kernel import OVERFLOW, Dual, Problem
-from jaxot.balancing.methods import LOOSEST_TOL
-from jaxot.costs.forms import Dense, Form, Sparse, c_transform
-from jaxot.costs.loops import when
-from jaxot.transport.augment import Matching
+from jaxot.core.xla import when
+from jaxot.costs.forms import OVERFLOW, Form, Stored
+from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.options import LOOSEST_TOL
 from jaxot.transport.certificate import Bound, Goal, Primal, measured, proven
-from jaxot.transport.pricing import Market, charges, matched_costs
 
 # The potentials may round by this many tolerances, or roots of eps, of the carried costs.
 _VALUE_SLACK = 10
@@ -67,7 +65,7 @@ def judge_entropic(
 
     def survives_beside_costs() -> Array:
         """Costs of both signs cancel in the value, which then rounds as they do."""
-        paid = problem.plan(dual, lambda mass, cost: mass * jnp.where(mass > 0, jnp.abs(cost), 0))
+        paid = problem.plan(dual, jnp.abs)
         return needed <= paid.sum(0).sum()
 
     def is_cut_off() -> Array:
@@ -96,51 +94,8 @@ def _rounding_of_excess(mass: Array, total: Array) -> Array:
 
 
 def judge_exact(
-    cost: Form, plan: Dense | Sparse, f: Array, g: Array, goal: Goal
+    cost: Form, plan: Stored, f: Array, g: Array, goal: Goal
 ) -> tuple[Primal, Bound, Array]:
     """The plan's cost, the bound of potentials that are feasible, and whether the two meet."""
     primal, dual = measured(cost, plan, goal.a, goal.b), proven(f, g, goal.a, goal.b)
     return primal, dual, goal.is_met(primal, dual) & (plan.values.min() >= 0)
-
-
-class MatchingGap(NamedTuple):
-    """From a matching to its potentials, which were last priced on all pairs."""
-
-    f: Array
-    g: Array
-    gap: Array
-    size: Array
-    """Of the potentials."""
-
-    @classmethod
-    def of(cls, market: Market, found: Matching) -> "MatchingGap":
-        market, found = lax.stop_gradient((market, found))
-        paid = matched_costs(market.cost, found.cols)
-        col_price = jnp.inf if market.col_price is None else market.col_price
-        f, g = jnp.where(market.live_rows, found.f, 0), jnp.where(market.live_cols, found.g, 0)
-        row_gaps = jnp.where(found.cols >= 0, paid - g[found.cols], market.row_price) - f
-        col_gaps = jnp.where(found.owner >= 0, 0, col_price - g)
-        gap = jnp.sum(row_gaps, where=market.live_rows) + jnp.sum(col_gaps, where=market.live_cols)
-        return cls(f, g, jnp.maximum(gap, 0), jnp.abs(f).sum() + jnp.abs(g).sum())
-
-    @property
-    def is_rounding(self) -> Array:
-        return (self.gap <= 32 * jnp.finfo(self.gap.dtype).eps * self.size) & (self.size < jnp.inf)
-
-
-def judge_matching(market: Market, found: Matching, integer: bool) -> Array:
-    """Whether the gap is rounding, of potentials that do not drown what the matching pays."""
-    market, proof = lax.stop_gradient(market), MatchingGap.of(market, found)
-    eps = jnp.finfo(proof.gap.dtype).eps
-    spacing = eps * (jnp.abs(proof.f).max() + jnp.abs(proof.g).max())
-    bearable = _VALUE_SLACK * eps**-0.5
-
-    def beside_negative_costs() -> Array:
-        """These can need potentials where the matching pays nothing."""
-        least = c_transform(market.cost, jnp.where(market.live_cols, 0 * proof.g, -jnp.inf), 1)
-        return proof.size <= bearable * jnp.sum(jnp.maximum(-least, 0), where=market.live_rows)
-
-    drowned = proof.size > bearable * jnp.abs(charges(market, found.cols)).sum()
-    drowned &= not integer  # whole numbers do not round
-    optimal = proof.is_rounding & when(drowned, beside_negative_costs, jnp.array(True))
-    return optimal & (proof.gap < 0.5) & (spacing < 2) if integer else optimal

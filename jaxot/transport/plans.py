@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.costs.forms import Matrix, Sparse
-from jaxot.costs.inputs import as_array
-from jaxot.costs.sharding import on_any_mesh
+from jaxot.core.checks import as_array
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Result
+from jaxot.core.trees import per_member
+from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.types import Edges, require_dense_size
-from jaxot.status import Result, per_member
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class PlanResult(Result, abc.ABC):
     g: Array
 
     @abc.abstractmethod
-    def _matrix(self) -> Matrix:
+    def _matrix(self) -> Form:
         """The plan of one batch member."""
 
     @abc.abstractmethod

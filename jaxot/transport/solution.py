@@ -5,10 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.balancing.driver import History
-from jaxot.balancing.kernel import Dual, Problem
-from jaxot.costs.forms import Matrix
-from jaxot.status import Status, pytree
+from jaxot.core.status import Status
+from jaxot.core.trees import pytree
+from jaxot.costs.forms import Form
+from jaxot.engine.driver import History
+from jaxot.engine.kernel import Dual, Problem
 from jaxot.transport.plans import PlanResult
 
 
@@ -41,7 +42,7 @@ class Solution(PlanResult):
         """`<P, C>`."""
         return self._evaluate(_transport_cost)
 
-    def _matrix(self) -> Matrix:
+    def _matrix(self) -> Form:
         return self._problem.plan(self._dual)
 
     def _weights(self) -> tuple[Array, Array]:

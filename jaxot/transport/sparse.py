@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.driver import Progress
-from jaxot.balancing.kernel import Dual, Problem
-from jaxot.balancing.marginals import Relaxed
-from jaxot.balancing.methods import STEPS, PathOptions
-from jaxot.balancing.path import Path, Run, follow, walk, with_infeasibility
-from jaxot.costs.forms import Blockwise, Sparse
-from jaxot.costs.pairs import Pairs, is_repeat
-from jaxot.status import Status
-from jaxot.transport.multiscale import is_large, sort_problem, sparse_start, unsorted
-from jaxot.transport.support import Support, best_pairs, on_moving_support, union, weighted
+from jaxot.core.pairs import Pairs, is_repeat
+from jaxot.core.status import Status
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Sparse
+from jaxot.engine.driver import Progress
+from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.marginals import Relaxed
+from jaxot.engine.multiscale import is_large, sort_problem, sparse_start, unsorted
+from jaxot.engine.options import STEPS, PathOptions
+from jaxot.engine.path import Path, Run, follow, walk, with_infeasibility
+from jaxot.engine.support import Support, best_pairs, on_moving_support, union, weighted
 from jaxot.transport.total_support import with_total_support
 
 _UPDATES = 3

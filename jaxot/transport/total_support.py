@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.costs.forms import Sparse, take
-from jaxot.costs.pairs import Pairs
+from jaxot.core.numerics import indices
+from jaxot.core.pairs import Pairs
+from jaxot.core.xla import take
+from jaxot.costs.forms import Sparse
 from jaxot.transport.certificate import north_west_corner
 
 _GREEDY_ROUNDS = 8
@@ -30,16 +32,14 @@ def _heaviest(plan: Sparse) -> tuple[Array, Array]:
     """The slot of each row's largest entry, and whether that is positive."""
     count = len(plan.values)
     largest = jnp.zeros(plan.shape[0], plan.dtype).at[plan.rows].max(plan.values)
-    slots = jnp.where(
-        plan.values == largest[plan.rows], jnp.arange(count, dtype=jnp.int32), count - 1
-    )
+    slots = jnp.where(plan.values == largest[plan.rows], indices(count), count - 1)
     return jnp.full(plan.shape[0], count - 1, jnp.int32).at[plan.rows].min(slots), largest > 0
 
 
 def _greedy_vertex(plan: Sparse, a: Array, b: Array) -> Sparse:
     """Fill the pairs that a row and a column both like best, then pair off the rest in order."""
     n, m = plan.shape
-    everyone = jnp.arange(n, dtype=jnp.int32)
+    everyone = indices(n)
 
     def fill(left: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         a, b = left

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.balancing.kernel import Problem
-from jaxot.balancing.marginals import Relaxed
 from jaxot.costs.forms import Form
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Relaxed
 
 # Of the plan's factor that is left in. So most problems are not shifted, and none gains mass by it.
 _LOWEST_LOG = 10

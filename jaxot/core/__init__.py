@@ -1,0 +1,1 @@
+"""Statuses, argument checks, small numerics, sharding and the workarounds for XLA."""

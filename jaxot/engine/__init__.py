@@ -1,0 +1,1 @@
+"""Scale a kernel to given sums, lower epsilon, and update what the cost depends on."""

@@ -1,0 +1,31 @@
+"""Proofs that the allowed pairs cannot carry the mass."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxot.engine.kernel import Problem
+
+_THRESHOLDS = 32
+
+
+def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
+    """Whether some columns outweigh all the rows that can reach them, by enough to miss `tol`.
+
+    The potentials of such columns run away from the rest, so the sets tried are those whose
+    `rise` passes a threshold. True is a proof; False is not.
+    """
+    a, b = problem.rows.weights, problem.cols.weights
+    allowed = problem.cost.map(
+        lambda cost, live, rise: jnp.where((cost < jnp.inf) & live, -rise, jnp.inf),
+        a > 0,
+        jnp.where(b > 0, rise, -jnp.inf),
+    )
+    highest_reached = -allowed.min(1)
+    rise = jnp.where(allowed.min(0) < jnp.inf, rise, jnp.inf)
+    counted = (b > 0) & (rise < jnp.inf)
+    low, high = rise.min(where=counted, initial=0), rise.max(where=counted, initial=0)
+    thresholds = (low + (high - low) * jnp.linspace(0, 1, _THRESHOLDS, dtype=a.dtype))[:, None]
+    wanted = jnp.where(rise >= thresholds, b, 0).sum(1)
+    offered = jnp.where(highest_reached >= thresholds, a, 0).sum(1)
+    margin = jnp.maximum(tol / 2, 32 * jnp.finfo(a.dtype).eps) * a.sum()
+    return (wanted - offered).max() > margin

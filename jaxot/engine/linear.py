@@ -1,0 +1,131 @@
+"""The one linear solve: conjugate gradients on the Schur complement of the dual Hessian."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+from jax.scipy.sparse.linalg import cg
+
+from jaxot.core.numerics import reciprocal
+from jaxot.engine.hierarchy import links
+from jaxot.engine.kernel import Kernel, Scaled
+
+
+def conjugate_gradient(
+    operator: Callable[[Array], Array],
+    diagonal: Array,
+    rhs: Array,
+    tol: Array | float,
+    limit: int,
+    correction: Callable[[Array], Array] | None = None,
+    rough: bool = False,
+) -> Array:
+    """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side.
+
+    The preconditioner is the inverse diagonal, plus `correction` if there is one. A `rough` solve
+    starts from a Jacobi step, which costs nothing but leaves errors along the weakest directions.
+    """
+    scale = jnp.sqrt(reciprocal(diagonal))
+    rhs = scale * rhs
+    size = jnp.abs(rhs).max()
+    root = diagonal * scale
+    unit = rhs * reciprocal(size)
+    scaled = cg(
+        lambda x: scale * operator(scale * x),
+        unit,
+        x0=unit if rough else None,
+        tol=tol,
+        atol=jnp.zeros_like(size),  # newer JAX would compute with its default in float64
+        maxiter=limit,
+        M=None if correction is None else lambda x: x + root * correction(root * x),
+    )
+    return scaled[0] * scale * size
+
+
+def _exact_inverse(factor: Array, diagonal: Array, least: Array) -> Callable[[Array], Array]:
+    """Of the matrix that is `-factor^T factor` off its `diagonal`, and dominates by `least`."""
+    eye = jnp.eye(len(diagonal), dtype=bool)
+    links = jnp.where(eye, 0, jnp.matmul(factor.T, factor, precision="highest"))
+    diagonal = jnp.maximum(diagonal, links.sum(1) + least)
+    scale = jnp.sqrt(reciprocal(diagonal))
+    unit = jnp.where(eye, 1 + 8 * jnp.finfo(factor.dtype).eps, -links * scale * scale[:, None])
+    root = lax.linalg.cholesky(unit, symmetrize_input=False)
+    return lambda residual: jnp.nan_to_num(scale * cho_solve((root, True), scale * residual))
+
+
+@dataclasses.dataclass(frozen=True)
+class Hessian:
+    """`[[diag(row_diagonal), P], [P^T, diag(col_diagonal)]]` with `P = diag(u) K diag(v)`."""
+
+    kernel: Kernel
+    u: Array
+    v: Array
+    row_diagonal: Array
+    col_diagonal: Array
+    factorise: bool = False
+    """Whether to precondition with a Cholesky factor, for which the kernel must be dense."""
+
+    @classmethod
+    def at(cls, kernel: Kernel, scaled: Scaled) -> "Hessian":
+        """Minus the Hessian of the dual objective in the log-scalings."""
+        rows, cols = kernel.rows, kernel.cols
+        return cls(
+            kernel,
+            rows.scaling(scaled.s),
+            cols.scaling(scaled.t),
+            scaled.row_sums + rows.curvature(scaled.s),
+            scaled.col_sums + cols.curvature(scaled.t),
+        )
+
+    def _plan_dot(self, t: Array) -> Array:
+        return self.u * self.kernel.dot(self.v * t)
+
+    def _plan_tdot(self, s: Array) -> Array:
+        return self.v * self.kernel.tdot(self.u * s)
+
+    def __call__(self, s: Array, t: Array) -> tuple[Array, Array]:
+        return (
+            self.row_diagonal * s + self._plan_dot(t),
+            self.col_diagonal * t + self._plan_tdot(s),
+        )
+
+    def solve_columns(
+        self, rhs: Array, damping: Array, tol: Array | float, limit: int, rough: bool = False
+    ) -> Array:
+        """Solve the system that is left for `t` once `s` is eliminated, with `damping` added."""
+        inverse = reciprocal(self.row_diagonal)
+        dtype = self.kernel.dtype
+        root_weights = (self.u * jnp.sqrt(inverse)).astype(dtype)
+        squares = self.kernel.matrix.map(
+            lambda entry, u, v: (entry * u * v) ** 2, root_weights, self.v.astype(dtype)
+        )
+        # A column that has its rows to itself cancels to rounding error here.
+        noise = jnp.finfo(dtype).eps * self.col_diagonal
+        diagonal = jnp.maximum(self.col_diagonal - squares.sum(0), noise) + damping
+        damped = self.col_diagonal + damping
+
+        def schur(t: Array) -> Array:
+            return damped * t - self._plan_tdot(inverse * self._plan_dot(t))
+
+        correction = None
+        if self.kernel.hierarchy is not None:
+            plan = links(self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v))
+            whole = jnp.concatenate([damped, self.row_diagonal])
+            correction = self.kernel.hierarchy.correction(
+                plan.values, whole, float(jnp.finfo(dtype).eps)
+            )
+        if self.factorise:
+            scaled = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, root_weights, self.v)
+            correction = _exact_inverse(scaled.todense(), diagonal, damping)
+        diagonal = lax.stop_gradient(diagonal)
+        return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, rough)
+
+    def solve(
+        self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int
+    ) -> tuple[Array, Array]:
+        """Solve for `(s, t)`, with `damping` added to the diagonal of the columns."""
+        inverse = reciprocal(self.row_diagonal)
+        t = self.solve_columns(rhs[1] - self._plan_tdot(inverse * rhs[0]), damping, tol, limit)
+        return inverse * (rhs[0] - self._plan_dot(t)), t

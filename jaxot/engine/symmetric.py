@@ -1,0 +1,47 @@
+"""Balancing the kernel of a cloud with itself, which needs neither a path nor a linear solve."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.core.sharding import whole
+from jaxot.engine.driver import Progress, rescale
+from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
+
+_WIDEST_START = 30.0
+
+
+def balance_self(
+    problem: Problem, progress: Progress, tol: Array, max_steps: Array, init: Array | None = None
+) -> Progress:
+    """Solve a problem whose kernel is symmetric and positive definite, with ones on its diagonal.
+
+    Averaged Sinkhorn steps then cut the error threefold, at any epsilon, for one product each.
+    They start from the potential `init`, or else from 0.
+    """
+    problem, init = lax.stop_gradient((problem, init))
+    zeros = jnp.zeros_like(progress.dual.g)
+    dual = Dual(zeros, whole(zeros), zeros, whole(zeros))
+    kernel = problem.kernel(dual)
+    s = zeros if init is None else jnp.nan_to_num(init / problem.epsilon)
+    s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
+    fitted = kernel.rows.respond(kernel.dot(whole(kernel.rows.scaling(s))))
+    start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1
+    # The diagonal bounds the scalings, so they may go as far as they like.
+    progress = progress._replace(dual=dual)
+    return rescale(kernel, start, progress, tol, max_steps, _averaged_step, max_drift=jnp.inf)
+
+
+def _with_both(kernel: Kernel, s: Array) -> Scaled:
+    u = kernel.rows.scaling(s)
+    sums = u * kernel.dot(whole(u))
+    return kernel.point(s, whole(s), sums, whole(sums))
+
+
+def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
+    # The linearised error shrinks by |1 - size (1 + eigenvalue)|: by 3 or more with this size.
+    size = jnp.asarray(2 / 3, at.s.dtype)
+    # The diagonal alone gives `u`, which stands in where the sums of a light line underflow.
+    u = kernel.rows.scaling(at.s)
+    sums = jnp.maximum(at.row_sums / jnp.maximum(u, jnp.finfo(u.dtype).tiny), u)
+    response = kernel.rows.respond(sums)
+    return _with_both(kernel, at.s + size * (response - at.s)), size

@@ -1,0 +1,1 @@
+"""The assignment problem: pricing and augmenting paths."""

@@ -1,0 +1,181 @@
+"""The linear assignment problem, solved exactly and with a dual certificate."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxot.core.checks import as_count, as_scalar, as_vector
+from jaxot.core.sharding import on_any_mesh
+from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
+from jaxot.core.trees import poison, pytree
+from jaxot.core.xla import opaque
+from jaxot.costs.forms import Form, Stored
+from jaxot.costs.inputs import Cost, as_cost, may_forbid, negated, shape_and_type, to_form
+from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.types import Edges, Points
+from jaxot.engine.attempts import THOROUGH, Effort, escalate
+from jaxot.matching.gates import Gates
+from jaxot.matching.judge import MatchingGap, judge_matching
+from jaxot.matching.matching import optimal_matching
+from jaxot.matching.pricing import Market, charges, matched_costs
+
+
+@pytree
+class Assignment(Result):
+    """A matching of rows to columns, and the potentials that prove it optimal.
+
+    Attributes:
+        cols: (n,) the column of each row, or -1.
+        total: the sum of the matched costs. Its gradient is that of those costs.
+        f: (n,) row potential: `f[i] + g[j] <= cost[i, j]` for all pairs (>= with `maximize`).
+        g: (m,) column potential.
+        gap: from the objective to the dual bound `sum(f) + sum(g)`; 0 up to rounding.
+    """
+
+    cols: Array
+    total: Array
+    f: Array
+    g: Array
+    gap: Array
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.INFEASIBLE:
+            return "the allowed pairs hold no complete matching; allow more, or pass limit"
+        if status == Status.PRECISION_LIMIT:
+            return (
+                f"{self.total.dtype} cannot solve these costs exactly (gap {self.gap:.3g}); use "
+                "float64 (jax_enable_x64), or subtract a constant from the costs"
+            )
+        return super()._advice(status)
+
+
+def assign(
+    cost: Cost,
+    *,
+    maximize: bool = False,
+    limit: Any = None,
+    row_mask: Any = None,
+    col_mask: Any = None,
+    max_steps: Any = None,
+) -> Assignment:
+    """Match each row or each column, whichever are fewer, at the least total cost.
+
+    Args:
+        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, or `Edges`.
+        maximize: find the greatest total instead; then -inf forbids a pair.
+        limit: lines may stay unmatched: the objective is `total + limit * (min(n, m) - matched)`.
+        row_mask: (n,) booleans; rows that are False are padding.
+        col_mask: (m,) booleans.
+        max_steps: bound on the Newton steps and augmenting paths together.
+
+    >>> result = assign(jnp.array([[9, 2], [1, 8], [3, 3]]))
+    >>> result.cols.tolist(), float(result.total)
+    ([1, 0, -1], 3.0)
+    """
+    if maximize and limit is not None:
+        raise ValueError("limit cannot be combined with maximize: negate the costs instead")
+    integer = _holds_integers(cost)
+    cost = as_cost(cost, row_mask)
+    n, m, dtype = shape_and_type(cost)
+    masks = as_vector("row_mask", row_mask, n, bool), as_vector("col_mask", col_mask, m, bool)
+    limit, max_steps = as_scalar("limit", limit, dtype), as_count("max_steps", max_steps)
+    inputs = cost, *masks, limit, max_steps
+    core = functools.partial(_assign, *inputs, bool(maximize), integer, None)
+    return report(escalate(core, Effort(search=False, retry=False), inputs))
+
+
+def _holds_integers(cost: Cost) -> bool:
+    parts = [cost.values if isinstance(cost, Edges) else cost]
+    if isinstance(cost, Points):
+        parts = [cost.x, cost.y] if cost.metric is sqeuclidean else [0.5]
+    return all(
+        np.dtype(getattr(leaf, "dtype", type(leaf))).kind in "iub"
+        for leaf in jax.tree.leaves(parts)
+    )
+
+
+def assign_checked(
+    cost: Cost, row_mask: Array | None, col_mask: Array | None, *, init: Array | None = None
+) -> Assignment:
+    """`assign` on checked arguments, optionally from the column potential `init`."""
+    return _assign(cost, row_mask, col_mask, None, None, False, False, init, THOROUGH)[0]
+
+
+@functools.partial(jax.jit, static_argnames=("maximize", "integer", "effort"))
+@on_any_mesh
+def _assign(
+    cost: Cost,
+    row_mask: Array | None,
+    col_mask: Array | None,
+    limit: Array | None,
+    max_steps: Array | int | None,
+    maximize: bool,
+    integer: bool,
+    init: Array | None,
+    effort: Effort,
+) -> tuple[Assignment, Array]:
+    """The result, and whether it pays gates that only a retry would lower."""
+    n, m, dtype = shape_and_type(cost)
+    if not n or not m:
+        zero, f, g = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(m, dtype)
+        nobody, steps = jnp.full(n, -1, jnp.int32), jnp.int32(0)
+        return Assignment(steps, steps, [], nobody, zero, f, g, zero), jnp.array(False)
+    rows = opaque(jnp.ones(n, bool)) if row_mask is None else row_mask
+    cols = opaque(jnp.ones(m, bool)) if col_mask is None else col_mask
+    form, faults = to_form(negated(cost) if maximize else cost, rows, cols, never=jnp.inf)
+    if maximize:
+        faults = [dataclasses.replace(f, message=f.message.replace("-inf", "+inf")) for f in faults]
+    price = jnp.full((), jnp.inf, dtype) if limit is None else lax.stop_gradient(limit)
+    faults.append(Fault("limit must be a number above -inf", ~(price > -jnp.inf)))
+    wrong = any_fault(faults)
+
+    if n == m and row_mask is None and col_mask is None and limit is None:
+        market = Market(form, rows, cols, price, None)
+    else:
+        surplus = cols.sum() - rows.sum()
+        all_used = (surplus == 0) & (price == jnp.inf)
+        col_price = jnp.where((surplus < 0) | all_used, price, 0)
+        market = Market(form, rows, cols, jnp.where(surplus < 0, 0, price), col_price)
+    max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
+    market = market._replace(whole=integer or _is_whole(form))
+    may_be_gated = may_forbid(cost) or limit is not None
+    gated = may_be_gated and effort.retry
+    found, gates, lowered = optimal_matching(market, max_steps.astype(jnp.int32), init, gated)
+
+    paid, proof = matched_costs(form, found.cols), MatchingGap.of(market, found)
+    # Potentials as large as a gate prove only how many gates must be paid.
+    optimal = proof.is_rounding & jnp.isfinite(paid.sum())
+    optimal &= judge_matching(gates.lowered(market) if gated else market, lowered, integer)
+    if integer:
+        optimal &= jnp.abs(paid).sum() * jnp.finfo(dtype).eps < 2
+    unfinished = found.waiting(market.row_price).any()
+    if market.col_price is not None:
+        unfinished |= found.T.waiting(market.col_price).any()
+    status = first_status(
+        (found.stuck, Status.INFEASIBLE),
+        (unfinished & (found.steps >= max_steps), Status.MAX_STEPS),
+        (optimal, Status.CONVERGED),
+        otherwise=Status.PRECISION_LIMIT,
+        faults=faults,
+    )
+    sign = -1 if maximize else 1
+    total = paid.sum() + jnp.where(found.stuck, jnp.inf, jnp.zeros((), dtype))
+    numbers = poison((sign * total, sign * proof.f, sign * proof.g, proof.gap), wrong)
+    result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
+    if gated or not may_be_gated:
+        return result, jnp.array(False)
+    pays_gates = Gates.suspected(market, charges(market, found.cols)).least < jnp.inf
+    return result, pays_gates & ~(unfinished | found.stuck | wrong)
+
+
+def _is_whole(cost: Form) -> Array | bool:
+    """A guess from a sample. It decides only whether the warm start is rounded."""
+    if not isinstance(cost, Stored):
+        return False
+    sample = cost.values.ravel()[:: cost.values.size // 4096 | 1]
+    return jnp.all(jnp.floor(sample) == sample)

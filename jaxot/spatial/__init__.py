@@ -1,0 +1,1 @@
+"""One tree of points, and the searches, selections and samples on it."""

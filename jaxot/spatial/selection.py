@@ -1,0 +1,84 @@
+"""The k least entries in each row of a block."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.core.numerics import indices
+from jaxot.core.pairs import scramble
+from jaxot.core.xla import along_rows
+
+_WIDEST = 512
+_MOST_PASSES = 24
+_SHIFTS = 1024
+
+
+class Best(NamedTuple):
+    """Columns in rising order of score. Slots with no allowed column score +inf."""
+
+    cols: Array
+    scores: Array
+
+
+def least(scores: Array, k: int) -> Best:
+    """The k least of each row.
+
+    The first is exact. The others are ordered to four digits of their excess over it.
+    """
+    height, width = scores.shape
+    if width <= max(_WIDEST, 8 * k):
+        return _select(scores, k)
+    # The k least entries lie in the k groups with the least minima.
+    size = min(32, 2 ** round(math.log2(width / k) / 2))
+    padded = jnp.pad(scores, ((0, 0), (0, -width % size)), constant_values=jnp.inf)
+    groups = padded.reshape(height, size, -1)
+    chosen = least(groups.min(1), k).cols
+    members = chosen[:, :, None] + groups.shape[2] * indices(size)
+    members = members.reshape(height, -1)
+    found = _select(along_rows(padded, members), k)
+    return Best(jnp.minimum(along_rows(members, found.cols), width - 1), found.scores)
+
+
+def _select(scores: Array, k: int) -> Best:
+    # Only float32 is fast here. Shifting first keeps it exact where the order matters most.
+    excess = jnp.where(scores < jnp.inf, scores - scores.min(1, keepdims=True), jnp.inf)
+    excess = excess.astype(jnp.float32)
+    cols = lax.top_k(-excess, k)[1] if k > _MOST_PASSES else _by_passes(excess, k)
+    return Best(cols, along_rows(scores, cols))
+
+
+def _by_passes(excess: Array, k: int) -> Array:
+    """With each position in the low bits of its value, a plain minimum finds the next one."""
+    mask = (1 << (excess.shape[1] - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(jnp.clip(excess, 2e-38, 3e38), jnp.int32)
+    keys = (bits & ~mask) | indices(excess.shape[1])
+    keys = lax.bitcast_convert_type(keys, jnp.float32)
+
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        found = jnp.where(keys > last[:, None], keys, jnp.inf).min(1)
+        return found, found
+
+    found = lax.scan(following, jnp.zeros(len(keys), jnp.float32), length=k)[1]
+    return lax.bitcast_convert_type(found.T, jnp.int32) & mask
+
+
+def sampler(temperature: Array | None, shape: tuple[int, int]) -> Callable[[Array, Array], Array]:
+    """A function that adds `temperature * log(uniform)` to a block of scores, given a seed.
+
+    The k least then are a priority sample from `exp(-scores / temperature)`. Blocks share one
+    table of noise at different shifts, which is far cheaper than a hash for every pair.
+    """
+    if temperature is None:
+        return lambda scores, _: scores
+    height, width = shape
+    bits = scramble(jnp.arange(height)[:, None], jnp.arange(width + _SHIFTS))
+    table = jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24) * temperature.astype(jnp.float32)
+
+    def perturbed(scores: Array, seed: Array) -> Array:
+        shift = (scramble(seed, seed) % _SHIFTS).astype(jnp.int32)
+        return scores + lax.dynamic_slice_in_dim(table, shift, width, axis=1)
+
+    return perturbed
