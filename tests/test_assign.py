@@ -100,8 +100,8 @@ def random_cost(random, shape, kind):
 def test_masks_limits_and_rectangles_agree_with_scipy(form):
     random = np.random.default_rng(0)
     for trial in range(60):
-        cost = random_cost(random, (60, 64), trial % 4)
-        rows, cols = random.random(60) < 0.9, random.random(64) < random.uniform(0.6, 1)
+        cost = random_cost(random, (80, 84), trial % 4)
+        rows, cols = random.random(80) < 0.9, random.random(84) < random.uniform(0.6, 1)
         limit = [inf, inf, 0.5][trial % 3]
         padded = np.where(rows[:, None] & cols, cost, np.nan)
         result = quietly(form(padded), limit=limit, row_mask=rows, col_mask=cols)
@@ -114,6 +114,18 @@ def test_masks_limits_and_rectangles_agree_with_scipy(form):
         unmatched = min(live.shape) - (result.cols >= 0).sum()
         assert result.total + (limit * unmatched if unmatched else 0) == pytest.approx(objective)
         assert_certified(result, np.where(np.isnan(padded), inf, cost), objective)
+
+
+@pytest.mark.parametrize("shape", [(4, 4), (60, 60), (3, 2)])
+def test_padding_takes_no_other_route(shape):
+    """Without the path and with it, in the program that the test above compiled."""
+    random, (n, m) = np.random.default_rng(0), shape
+    masks = {"row_mask": np.arange(80) < n, "col_mask": np.arange(84) < m}
+    for _ in range(5):
+        cost = random_cost(random, (80, 84), 0)
+        bare, padded = jaxot.assign(cost[:n, :m]), quietly(cost, limit=inf, **masks)
+        assert padded.steps == bare.steps
+        np.testing.assert_array_equal(padded.cols[:n], bare.cols)
 
 
 def test_squares_agree_with_scipy_at_any_scale_and_order():
@@ -187,7 +199,7 @@ def test_long_sparse_cycle():
 
 
 def test_integers_are_exact_or_say_so(float32):
-    cost = np.random.default_rng(0).integers(0, 10**5, (60, 60))
+    cost = np.random.default_rng(0).integers(0, 10**5, (70, 70))
     assert jaxot.assign(cost).check().total == optimum(cost)
     for offset in (2**26, 2**40):
         with pytest.warns(jaxot.SolveWarning, match="PRECISION_LIMIT"):
@@ -196,8 +208,8 @@ def test_integers_are_exact_or_say_so(float32):
 
 def test_unused_huge_costs_do_not_drown_float32(float32):
     random = np.random.default_rng(0)
-    blocks = random.integers(0, 4, 60)
-    cost = np.where(blocks[:, None] == blocks, random.random((60, 60)), 1e9).astype(np.float32)
+    blocks = random.integers(0, 4, 70)
+    cost = np.where(blocks[:, None] == blocks, random.random((70, 70)), 1e9).astype(np.float32)
     assert jaxot.assign(cost).check().total == pytest.approx(optimum(cost), rel=1e-5)
 
 

@@ -15,7 +15,7 @@ from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
 from jaxot.engine import kernel, multiscale, support
-from jaxot.matching import matching, pricing
+from jaxot.matching import pricing, solver
 from jaxot.transport import exact
 
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
@@ -40,6 +40,7 @@ ROUTES = (
     Route("emd", "array", "sparse", (), _WIDE),
     Route("emd", "2-D", "multiscale", (), _WIDE),
     Route("assign", "array", "dense", ("limit",), _WIDE),
+    Route("assign", "array", "rough", ("limit",), _WIDE),
     Route("assign", "array", "sparse", ("bare",), _LARGE),
     Route("assign", "Edges", "dense", ("limit",)),
     Route("assign", "2-D", "multiscale", ("limit",), _WIDE),
@@ -58,7 +59,11 @@ FULL_SIZE = (
 
 _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     "dense": [],
-    "rough": [(kernel, "_ROUGH_ENTRIES", 0), (pattern, "_TRIAL_ENTRIES", 0)],
+    "rough": [
+        (kernel, "_ROUGH_ENTRIES", 0),
+        (pattern, "_TRIAL_ENTRIES", 0),
+        (solver, "_SMALLEST_PATH", 0),
+    ],
     "blockwise": [
         (forms, "STORED_ENTRIES", 0),
         (forms, "_BLOCK_ENTRIES", 0),
@@ -67,13 +72,18 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     "sparse": [
         (exact, "_DENSE_ENTRIES", 0),
         (multiscale, "_DENSE_ENTRIES", 0),
-        (matching, "_DENSE_ARRAY", 0),
+        (solver, "_DENSE_ARRAY", 0),
+        (solver, "_SMALLEST_PATH", 0),
     ],
-    "multiscale": [(exact, "_DENSE_ENTRIES", 0), (multiscale, "_DENSE_ENTRIES", 0)],
+    "multiscale": [
+        (exact, "_DENSE_ENTRIES", 0),
+        (multiscale, "_DENSE_ENTRIES", 0),
+        (solver, "_SMALLEST_PATH", 0),
+    ],
 }
 _LANDMARKS = {
     "multiscale": [(multiscale, "_merged")],
-    "sparse": [(support.Support, "moved"), (pricing, "_lists")],
+    "sparse": [(support.Support, "moved"), (pricing, "best")],
     "blockwise": [(forms.Lazy, "dot")],
 }
 

@@ -73,8 +73,10 @@ def one_by_one(compute: Callable[[], T]) -> T:
     return call(*inputs)
 
 
-def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+def when(needed: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`, which `vmap` runs only if some member needs it. It has no derivative."""
+    if isinstance(needed, bool):
+        return compute() if needed else otherwise
 
     def once(state: tuple[Array, T]) -> tuple[Array, T]:
         return jnp.array(False), lax.cond(state[0], compute, lambda: state[1])
@@ -82,12 +84,14 @@ def when(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.while_loop(lambda state: state[0], once, (needed, otherwise))[1]
 
 
-def as_one_kernel(compute: Callable[[], T]) -> T:
+def as_one_kernel(compute: Callable[[], T], longest_reduction: float = 0) -> T:
     """`compute()`, compiled on a CPU into one kernel. It has no derivative.
 
     That is some ten times as fast as dispatching each small step. The XLA of JAX 0.10 needs a hint
     for it, and then cannot sort, scatter or communicate: write with `put`.
     """
+    if longest_reduction > LONGEST_REDUCTION:
+        return compute()
     evaluate, inputs = _hoisted(compute)
     if jax.device_count() > 1 or is_on_mesh(inputs):  # jit may shard without a mesh in sight
         return evaluate(*inputs)

@@ -2,14 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_count, as_scalar, as_vector
+from jaxot.core.numerics import roundoff
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
 from jaxot.core.trees import poison, pytree
@@ -20,9 +21,9 @@ from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import THOROUGH, Effort, escalate
 from jaxot.matching.gates import Gates
-from jaxot.matching.judge import MatchingGap, judge_matching
-from jaxot.matching.matching import optimal_matching
-from jaxot.matching.pricing import Market, charges, matched_costs
+from jaxot.matching.judge import Certificate, judge_matching
+from jaxot.matching.problem import MatchingProblem
+from jaxot.matching.solver import optimal_matching
 
 
 @pytree
@@ -58,10 +59,10 @@ def assign(
     cost: Cost,
     *,
     maximize: bool = False,
-    limit: Any = None,
-    row_mask: Any = None,
-    col_mask: Any = None,
-    max_steps: Any = None,
+    limit: ArrayLike | None = None,
+    row_mask: ArrayLike | None = None,
+    col_mask: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
 ) -> Assignment:
     """Match each row or each column, whichever are fewer, at the least total cost.
 
@@ -134,28 +135,28 @@ def _assign(
     faults.append(Fault("limit must be a number above -inf", ~(price > -jnp.inf)))
     wrong = any_fault(faults)
 
-    if n == m and row_mask is None and col_mask is None and limit is None:
-        market = Market(form, rows, cols, price, None)
-    else:
+    padded = row_mask is not None or col_mask is not None
+    problem = MatchingProblem(form, rows, cols, price, None, integer or _is_whole(form), padded)
+    if n != m or padded or limit is not None:
         surplus = cols.sum() - rows.sum()
         all_used = (surplus == 0) & (price == jnp.inf)
+        row_price = jnp.where(surplus < 0, 0, price)
         col_price = jnp.where((surplus < 0) | all_used, price, 0)
-        market = Market(form, rows, cols, jnp.where(surplus < 0, 0, price), col_price)
+        problem = dataclasses.replace(problem, row_price=row_price, col_price=col_price)
     max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
-    market = market._replace(whole=integer or _is_whole(form))
     may_be_gated = may_forbid(cost) or limit is not None
     gated = may_be_gated and effort.retry
-    found, gates, lowered = optimal_matching(market, max_steps.astype(jnp.int32), init, gated)
+    found, gates, lowered = optimal_matching(problem, max_steps.astype(jnp.int32), init, gated)
 
-    paid, proof = matched_costs(form, found.cols), MatchingGap.of(market, found)
+    paid, proof = problem.paid(found.cols), Certificate.of(problem, found)
     # Potentials as large as a gate prove only how many gates must be paid.
-    optimal = proof.is_rounding & jnp.isfinite(paid.sum())
-    optimal &= judge_matching(gates.lowered(market) if gated else market, lowered, integer)
+    optimal = proof.holds & jnp.isfinite(paid.sum())
+    optimal &= judge_matching(gates.lowered(problem) if gated else problem, lowered, integer)
     if integer:
-        optimal &= jnp.abs(paid).sum() * jnp.finfo(dtype).eps < 2
-    unfinished = found.waiting(market.row_price).any()
-    if market.col_price is not None:
-        unfinished |= found.T.waiting(market.col_price).any()
+        optimal &= jnp.abs(paid).sum() * roundoff(paid) < 2
+    unfinished = found.waiting(problem.row_price).any()
+    if problem.col_price is not None:
+        unfinished |= found.T.waiting(problem.col_price).any()
     status = first_status(
         (found.stuck, Status.INFEASIBLE),
         (unfinished & (found.steps >= max_steps), Status.MAX_STEPS),
@@ -169,7 +170,7 @@ def _assign(
     result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
     if gated or not may_be_gated:
         return result, jnp.array(False)
-    pays_gates = Gates.suspected(market, charges(market, found.cols)).least < jnp.inf
+    pays_gates = Gates.suspected(problem, problem.charges(found)).least < jnp.inf
     return result, pays_gates & ~(unfinished | found.stuck | wrong)
 
 

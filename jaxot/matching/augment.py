@@ -11,93 +11,78 @@ from jax import Array, lax
 
 from jaxot.core.pairs import first_kept
 from jaxot.core.xla import as_one_kernel, put
-from jaxot.matching.frontiers import Complete, Listed
+from jaxot.matching.frontiers import AllPairs, Listed
+from jaxot.matching.problem import Matching
 
 
-class Matching(NamedTuple):
-    """Tight pairs under feasible potentials. Lines that take no part have the potential -inf."""
-
-    cols: Array
-    owner: Array
-    f: Array
-    g: Array
-    steps: Array
-    stuck: Array
-    """Whether some line could neither be matched nor left out."""
-
-    @property
-    def T(self) -> "Matching":
-        return Matching(self.owner, self.cols, self.g, self.f, self.steps, self.stuck)
-
-    def waiting(self, ceiling: Array) -> Array:
-        """The rows that are unmatched without having paid for it."""
-        return (self.cols < 0) & (self.f < ceiling) & (self.f > -jnp.inf)
+class _Placing(NamedTuple):
+    matching: Matching
+    frontier: Any  # Kept from search to search, since a new one takes time linear in the columns.
 
 
 class _Search(NamedTuple):
     frontier: Any
-    row: Array
-    reach: Array
-    length: Array
+    row: Array  # The next to scan,
+    reach: Array  # and its distance.
+    length: Array  # Of the best path so far,
     end_col: Array
-    end_row: Array
-    """The row that the best path so far leaves unmatched, or -1 if it ends at a free column."""
+    end_row: Array  # and the row that it leaves unmatched, or -1 if it ends at a free column.
     scans: Array
 
 
+class _Flipping(NamedTuple):
+    matching: Matching
+    col: Array
+    flips: Array
+
+
 def augment(
-    graph: Complete | Listed, matching: Matching, ceiling: Array, max_steps: Array
+    graph: AllPairs | Listed, start: Matching, ceiling: Array, max_steps: Array
 ) -> Matching:
     """Match each waiting row, or raise it to its ceiling. Matched columns stay matched."""
-    n = len(matching.cols)
-    waiting = matching.waiting(ceiling)
-    queue, count = first_kept(waiting, n)[0], waiting.sum(dtype=jnp.int32)
-    State = tuple[Array, Matching, Any]
+    n, waiting = len(start.cols), start.waiting(ceiling)
+    queue = first_kept(waiting, n)[0]
+    last_step = jnp.minimum(start.steps + waiting.sum(dtype=jnp.int32), max_steps)
 
-    def place(state: State) -> State:
-        done, matching, frontier = state
-        source = queue[done]
-        search = _shortest_path(graph, matching, ceiling, source, graph.reset(frontier))
+    def place(state: _Placing) -> _Placing:
+        old = state.matching
+        source = queue[old.steps - start.steps]
+        search = _shortest_path(graph, old, ceiling, source, graph.reset(state.frontier))
         stuck = search.length == jnp.inf
         length = jnp.where(stuck, 0, search.length)
-        f, g = graph.settle(
-            search.frontier, matching.f, matching.g, matching.cols, matching.owner, length
-        )
+        settled = graph.settle(search.frontier, old, length)
         left_out = jnp.where(search.end_row >= 0, search.end_row, n)
-        f = put(put(f, source, length, "add"), left_out, ceiling[search.end_row])
-        cols = put(matching.cols, left_out, -1)
-        cols, owner = _flip(cols, matching.owner, search.frontier.via, search.end_col)
-        return done + 1, Matching(cols, owner, f, g, matching.steps + 1, stuck), search.frontier
+        f = put(put(settled.f, source, length, "add"), left_out, ceiling[search.end_row])
+        new = Matching(put(old.cols, left_out, -1), old.rows, f, settled.g, old.steps + 1, stuck)
+        return _Placing(_flipped(new, search.frontier.via, search.end_col), search.frontier)
 
-    def unfinished(state: State) -> Array:
-        return (state[0] < count) & (state[1].steps < max_steps) & ~state[1].stuck
+    def unfinished(state: _Placing) -> Array:
+        return (state.matching.steps < last_step) & ~state.matching.stuck
 
     def place_all() -> Matching:
-        return lax.while_loop(unfinished, place, (jnp.int32(0), matching, graph.empty()))[1]
+        return lax.while_loop(unfinished, place, _Placing(start, graph.empty())).matching
 
-    return as_one_kernel(place_all) if graph.fits_one_kernel else place_all()
+    return as_one_kernel(place_all, graph.longest_reduction)
 
 
 def _shortest_path(
-    graph: Complete | Listed, matching: Matching, ceiling: Array, source: Array, frontier: Any
+    graph: AllPairs | Listed, matching: Matching, ceiling: Array, source: Array, frontier: Any
 ) -> _Search:
     def scan(search: _Search) -> _Search:
         row, offset = search.row, search.reach - matching.f[search.row]
         giving_up = jnp.maximum(offset + ceiling[row], search.reach)
         length = jnp.minimum(search.length, giving_up)
-        frontier, found = graph.scan(
-            search.frontier, row, offset, matching.g, matching.owner, length
-        )
-        gives_up, ends_free = giving_up < search.length, found.free_distance < length
+        frontier, free, taken = graph.scan(search.frontier, matching, row, offset, length)
+        gives_up, ends_free = giving_up < search.length, free.distance < length
         end_col = jnp.where(gives_up, matching.cols[row], search.end_col)
         return _Search(
             frontier,
-            matching.owner[found.next_col],
-            found.next_distance,
-            jnp.minimum(length, found.free_distance),
-            jnp.where(ends_free, found.free_col, end_col),
-            jnp.where(ends_free, -1, jnp.where(gives_up, row, search.end_row)),
-            search.scans + 1,
+            row=matching.rows[taken.col],
+            reach=taken.distance,
+            length=jnp.minimum(length, free.distance),
+            end_col=jnp.where(ends_free, free.col, end_col),
+            end_row=jnp.where(ends_free, -1, jnp.where(gives_up, row, search.end_row)),
+            scans=search.scans + 1,
         )
 
     def unfinished(search: _Search) -> Array:
@@ -109,14 +94,13 @@ def _shortest_path(
     return lax.while_loop(unfinished, scan, start)
 
 
-def _flip(cols: Array, owner: Array, via: Array, end: Array) -> tuple[Array, Array]:
+def _flipped(matching: Matching, via: Array, end: Array) -> Matching:
     """Rematch along the path from the column `end` back to the source."""
-    State = tuple[Array, Array, Array, Array]
 
-    def flip(state: State) -> State:
-        count, col, cols, owner = state
-        row = via[col]
-        return count + 1, cols[row], put(cols, row, col), put(owner, col, row)
+    def flip(state: _Flipping) -> _Flipping:
+        old, row = state.matching, via[state.col]
+        new = old._replace(cols=put(old.cols, row, state.col), rows=put(old.rows, state.col, row))
+        return _Flipping(new, old.cols[row], state.flips + 1)
 
-    start = jnp.int32(0), end, cols, owner
-    return lax.while_loop(lambda s: (s[1] >= 0) & (s[0] < len(cols)), flip, start)[2:]
+    n, start = len(matching.cols), _Flipping(matching, end, jnp.int32(0))
+    return lax.while_loop(lambda state: (state.col >= 0) & (state.flips < n), flip, start).matching

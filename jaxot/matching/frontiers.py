@@ -1,4 +1,8 @@
-"""Dijkstra's frontier over columns, for graphs that list every pair and for sparse ones."""
+"""Dijkstra's frontier over columns, for graphs of all pairs and for sparse ones.
+
+A `scan` relaxes the pairs of one row, and gives the nearest free column and the nearest matched
+one. `settle` shifts the potentials of what was reached, so that the shortest path becomes tight.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,19 +11,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices
-from jaxot.core.xla import LONGEST_REDUCTION, first_least, put, take
+from jaxot.core.trees import select
+from jaxot.core.xla import first_least, put, take
 from jaxot.costs.forms import Dense, Form, Sparse
+from jaxot.matching.problem import Matching
 
-_CHUNK = 64
+_CHUNK = 64  # Closed columns that are settled at a time. Not tuned.
+_WIDEST_WINDOW = 128  # Pairs of a row that are relaxed at a time. Not tuned.
 
 
-class Scan(NamedTuple):
-    """What scanning a row found: the nearest free column, and the nearest matched one."""
-
-    free_col: Array
-    free_distance: Array
-    next_col: Array
-    next_distance: Array
+class Nearest(NamedTuple):
+    col: Array
+    distance: Array
 
 
 class Distances(NamedTuple):
@@ -30,48 +33,44 @@ class Distances(NamedTuple):
     closed: Array
 
 
-class Complete(NamedTuple):
+class AllPairs(NamedTuple):
     """Every scan is a pass over a whole row."""
 
     cost: Form
-    rounding: Array
-    """Distances this close count as tied."""
+    rounding: Array  # Distances this close count as tied.
 
     @property
-    def fits_one_kernel(self) -> bool:
-        return isinstance(self.cost, Dense) and self.cost.shape[1] <= LONGEST_REDUCTION
+    def longest_reduction(self) -> float:
+        return self.cost.shape[1] if isinstance(self.cost, Dense) else math.inf
 
     def empty(self) -> Distances:
-        m = self.cost.shape[1]
-        far = jnp.full(m, jnp.inf, self.cost.dtype)
-        return Distances(far, jnp.zeros(m, jnp.int32), jnp.zeros(m, bool))
+        far = jnp.full(self.cost.shape[1], jnp.inf, self.cost.dtype)
+        return Distances(far, jnp.zeros_like(far, jnp.int32), jnp.zeros_like(far, bool))
 
     def reset(self, frontier: Distances) -> Distances:
         return self.empty()
 
     def scan(
-        self, frontier: Distances, row: Array, offset: Array, g: Array, owner: Array, bound: Array
-    ) -> tuple[Distances, Scan]:
-        m = len(g)
-        through = self.cost.rows_at(row[None])[0] - g + offset
+        self, frontier: Distances, matching: Matching, row: Array, offset: Array, bound: Array
+    ) -> tuple[Distances, Nearest, Nearest]:
+        m, taken = len(matching.g), matching.rows >= 0
+        through = self.cost.rows_at(row[None])[0] - matching.g + offset
         better = (through < frontier.distance) & ~frontier.closed
         distance = jnp.where(better, through, frontier.distance)
         waiting = jnp.where(frontier.closed, jnp.inf, distance)
         least = waiting.min()
-        rank = indices(m) + jnp.where(owner >= 0, jnp.int32(m), 0)
-        tied = waiting <= least + jnp.where(owner >= 0, 0, self.rounding)
+        rank = indices(m) + jnp.where(taken, jnp.int32(m), 0)
+        tied = waiting <= least + jnp.where(taken, 0, self.rounding)
         rank = jnp.where(tied, rank, 2 * m - 1).min()  # free columns win ties
-        col, free = rank % m, rank < m
         closed = frontier.closed | (indices(m) == rank - m)
-        found = Scan(col, jnp.where(free, least, jnp.inf), col, jnp.where(free, jnp.inf, least))
-        return Distances(distance, jnp.where(better, row, frontier.via), closed), found
+        free = Nearest(rank % m, jnp.where(rank < m, least, jnp.inf))
+        matched = Nearest(rank % m, jnp.where(rank < m, jnp.inf, least))
+        return Distances(distance, jnp.where(better, row, frontier.via), closed), free, matched
 
-    def settle(
-        self, frontier: Distances, f: Array, g: Array, cols: Array, owner: Array, length: Array
-    ) -> tuple[Array, Array]:
-        """Shift the potentials of what was reached, so that the shortest path becomes tight."""
+    def settle(self, frontier: Distances, matching: Matching, length: Array) -> Matching:
         shift = jnp.where(frontier.closed, jnp.maximum(length - frontier.distance, 0), 0)
-        return f + jnp.where(cols >= 0, shift[cols], 0), g - shift
+        f = matching.f + jnp.where(matching.cols >= 0, shift[matching.cols], 0)
+        return matching._replace(f=f, g=matching.g - shift)
 
 
 class Queue(NamedTuple):
@@ -79,8 +78,7 @@ class Queue(NamedTuple):
 
     distance: Array
     via: Array
-    stamp: Array
-    """`search` for a column that waits, `search + 1` once closed, and less if not reached."""
+    stamp: Array  # `search` for a column that waits, one more once closed, and less if not reached.
     block_least: Array
     closed: Array
     closed_count: Array
@@ -88,111 +86,88 @@ class Queue(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """Rows list their pairs from `starts[row]` on. No step of a search is linear in the size."""
+    """A sparse cost, read from `starts[row]` on. No step of a search is linear in the size."""
 
     starts: Array
     cols: Array
     costs: Array
-    columns: int
     window: int
+    longest_reduction: int  # The columns of a block, and the number of blocks.
 
     @classmethod
-    def from_lists(cls, cols: Array, costs: Array, columns: int) -> "Listed":
-        n, k = cols.shape
-        return cls(k * jnp.arange(n + 1, dtype=jnp.int32), cols.ravel(), costs.ravel(), columns, k)
-
-    @classmethod
-    def from_edges(cls, cost: Sparse) -> "Listed":
-        n, m = cost.shape
+    def of(cls, cost: Sparse) -> "Listed":
+        n, width = cost.shape[0], math.isqrt(cost.shape[1]) + 1
+        if cost.by_row:
+            k = len(cost.cols)
+            return cls(k * indices(n + 1), cost.cols.T.ravel(), cost.values.T.ravel(), k, width)
         rows = jnp.where(cost.values < jnp.inf, cost.rows, n)
         _, cols, costs = lax.sort((rows, cost.cols, cost.values))
-        counts = jnp.zeros(n + 2, jnp.int32).at[rows + 1].add(1)
-        window = min(128, max(4, 2 * len(rows) // n))
-        spare = (0, window)
-        starts = jnp.cumsum(counts, dtype=jnp.int32)[:-1]
-        return cls(starts, jnp.pad(cols, spare), jnp.pad(costs, spare), m, window)
-
-    @property
-    def _width(self) -> int:
-        return math.isqrt(self.columns) + 1
-
-    @property
-    def fits_one_kernel(self) -> bool:
-        return self._width <= LONGEST_REDUCTION
+        starts = jnp.zeros(n + 2, jnp.int32).at[rows + 1].add(1).cumsum(dtype=jnp.int32)[:-1]
+        window = min(_WIDEST_WINDOW, max(4, 2 * len(rows) // n))
+        return cls(starts, jnp.pad(cols, (0, window)), jnp.pad(costs, (0, window)), window, width)
 
     def empty(self) -> Queue:
-        size, zero = self._width**2, jnp.int32(0)
+        size, zero = self.longest_reduction**2, jnp.int32(0)
         far = jnp.full(size, jnp.inf, self.costs.dtype)
         via, closed = jnp.zeros(size, jnp.int32), jnp.zeros(size + _CHUNK, jnp.int32)
-        return Queue(far, via, via, far[: self._width], closed, zero, zero)
+        return Queue(far, via, via, far[: self.longest_reduction], closed, zero, zero)
 
-    def reset(self, frontier: Queue) -> Queue:
-        return frontier._replace(
-            block_least=jnp.full_like(frontier.block_least, jnp.inf),
-            closed_count=jnp.int32(0),
-            search=frontier.search + 2,
-        )
+    def reset(self, queue: Queue) -> Queue:
+        far = jnp.full_like(queue.block_least, jnp.inf)
+        return queue._replace(block_least=far, closed_count=jnp.int32(0), search=queue.search + 2)
 
     def scan(
-        self, frontier: Queue, row: Array, offset: Array, g: Array, owner: Array, bound: Array
-    ) -> tuple[Queue, Scan]:
-        end = take(self.starts, row + 1)
-        State = tuple[Array, Queue, Array, Array]
+        self, queue: Queue, matching: Matching, row: Array, offset: Array, bound: Array
+    ) -> tuple[Queue, Nearest, Nearest]:
+        first, end = take(self.starts, row), take(self.starts, row + 1)
 
-        def relax(state: State) -> State:
-            start, frontier, free_col, free_distance = state
+        def relax(window: Array, state: tuple[Queue, Nearest]) -> tuple[Queue, Nearest]:
+            (queue, free), start = state, first + window * self.window
             cols = lax.dynamic_slice_in_dim(self.cols, start, self.window)
-            through = lax.dynamic_slice_in_dim(self.costs, start, self.window) - take(g, cols)
+            costs = lax.dynamic_slice_in_dim(self.costs, start, self.window)
             listed = start + indices(self.window) < end
-            through = jnp.where(listed, through + offset, jnp.inf)
-            stamp, free = take(frontier.stamp, cols), take(owner, cols) < 0
-            nearer = (stamp == frontier.search) & (through < take(frontier.distance, cols))
-            better = ((stamp < frontier.search) | nearer) & (through < bound)
-            slots = jnp.where(better, cols, len(frontier.stamp))
+            through = jnp.where(listed, costs - take(matching.g, cols) + offset, jnp.inf)
+            stamp = take(queue.stamp, cols)
+            nearer = (stamp == queue.search) & (through < take(queue.distance, cols))
+            better = ((stamp < queue.search) | nearer) & (through < bound)
+            slots = jnp.where(better, cols, len(queue.stamp))
             queued = jnp.where(better, through, jnp.inf)
-            frontier = frontier._replace(
-                distance=put(frontier.distance, slots, through),
-                via=put(frontier.via, slots, row),
-                stamp=put(frontier.stamp, slots, frontier.search),
-                block_least=put(frontier.block_least, cols // self._width, queued, "min"),
+            queue = queue._replace(
+                distance=put(queue.distance, slots, through),
+                via=put(queue.via, slots, row),
+                stamp=put(queue.stamp, slots, queue.search),
+                block_least=put(queue.block_least, cols // self.longest_reduction, queued, "min"),
             )
-            place, distance = first_least(jnp.where(free, queued, jnp.inf))
-            free_col = jnp.where(distance < free_distance, take(cols, place), free_col)
-            return start + self.window, frontier, free_col, jnp.minimum(distance, free_distance)
+            place, least = first_least(jnp.where(take(matching.rows, cols) < 0, queued, jnp.inf))
+            return queue, select(least < free.distance, Nearest(take(cols, place), least), free)
 
-        state = take(self.starts, row), frontier, jnp.int32(0), jnp.full_like(bound, jnp.inf)
-        _, frontier, free_col, free_distance = lax.while_loop(lambda s: s[0] < end, relax, state)
-        frontier, col, distance = self._close_nearest(frontier)
-        return frontier, Scan(free_col, free_distance, col, distance)
+        none = Nearest(jnp.int32(0), jnp.full_like(bound, jnp.inf))
+        windows = (end - first + self.window - 1) // self.window
+        queue, free = lax.fori_loop(jnp.int32(0), windows, relax, (queue, none))
+        return self._close_nearest(queue, free)
 
-    def _close_nearest(self, frontier: Queue) -> tuple[Queue, Array, Array]:
-        block, distance = first_least(frontier.block_least)
-        first = block * self._width
-        stamps = lax.dynamic_slice_in_dim(frontier.stamp, first, self._width)
-        waiting = lax.dynamic_slice_in_dim(frontier.distance, first, self._width)
-        waiting = jnp.where(stamps == frontier.search, waiting, jnp.inf)
+    def _close_nearest(self, queue: Queue, free: Nearest) -> tuple[Queue, Nearest, Nearest]:
+        (block, distance), width = first_least(queue.block_least), self.longest_reduction
+        stamps = lax.dynamic_slice_in_dim(queue.stamp, block * width, width)
+        waiting = lax.dynamic_slice_in_dim(queue.distance, block * width, width)
+        waiting = jnp.where(stamps == queue.search, waiting, jnp.inf)
         place = first_least(waiting)[0]
-        rest = jnp.where(indices(self._width) == place, jnp.inf, waiting).min()
-        frontier = frontier._replace(
-            stamp=put(frontier.stamp, first + place, frontier.search + 1),
-            block_least=put(frontier.block_least, block, rest),
-            closed=put(frontier.closed, frontier.closed_count, first + place),
-            closed_count=frontier.closed_count + (distance < jnp.inf),
+        col, rest = block * width + place, jnp.where(indices(width) == place, jnp.inf, waiting)
+        queue = queue._replace(
+            stamp=put(queue.stamp, col, queue.search + 1),
+            block_least=put(queue.block_least, block, rest.min()),
+            closed=put(queue.closed, queue.closed_count, col),
+            closed_count=queue.closed_count + (distance < jnp.inf),
         )
-        return frontier, first + place, distance
+        return queue, free, Nearest(col, distance)
 
-    def settle(
-        self, frontier: Queue, f: Array, g: Array, cols: Array, owner: Array, length: Array
-    ) -> tuple[Array, Array]:
-        """Shift the potentials of what was reached, so that the shortest path becomes tight."""
+    def settle(self, queue: Queue, matching: Matching, length: Array) -> Matching:
+        def shift_chunk(chunk: Array, old: Matching) -> Matching:
+            closed = lax.dynamic_slice_in_dim(queue.closed, chunk * _CHUNK, _CHUNK)
+            real = chunk * _CHUNK + indices(_CHUNK) < queue.closed_count
+            shift = jnp.where(real, jnp.maximum(length - take(queue.distance, closed), 0), 0)
+            f = put(old.f, matching.rows[closed], shift, "add")
+            return old._replace(f=f, g=put(old.g, closed, -shift, "add"))
 
-        def shift_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            start, f, g = state
-            closed = lax.dynamic_slice_in_dim(frontier.closed, start, _CHUNK)
-            real = start + indices(_CHUNK) < frontier.closed_count
-            shift = jnp.where(real, jnp.maximum(length - take(frontier.distance, closed), 0), 0)
-            f = put(f, owner[closed], shift, "add")
-            return start + _CHUNK, f, put(g, closed, -shift, "add")
-
-        unshifted = jnp.int32(0), f, g
-        return lax.while_loop(lambda s: s[0] < frontier.closed_count, shift_chunk, unshifted)[1:]
+        chunks = (queue.closed_count + _CHUNK - 1) // _CHUNK
+        return lax.fori_loop(jnp.int32(0), chunks, shift_chunk, matching)

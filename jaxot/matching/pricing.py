@@ -1,185 +1,149 @@
 """Rounds of pricing and augmenting, which turn any column potential into an optimal matching."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import indices
-from jaxot.core.xla import take
-from jaxot.costs.forms import Form, Sparse
-from jaxot.matching.augment import Matching, augment
-from jaxot.matching.frontiers import Complete, Listed
+from jaxot.core.numerics import indices, roundoff
+from jaxot.core.xla import take, when
+from jaxot.costs.forms import Sparse
+from jaxot.matching.augment import augment
+from jaxot.matching.frontiers import AllPairs, Listed
+from jaxot.matching.problem import Matching, MatchingProblem
 from jaxot.spatial.search import best, cheapest
 
-_LISTED = 12
-_LIST_ROUNDS = 40
-_IDLE_ROUNDS = 2
-_MANY = 4
+_LISTED = 12  # Pairs that a row lists beside its best. Not tuned.
+_LIST_ROUNDS = 40  # A bound on the rounds on lists. Not tuned.
+_IDLE_ROUNDS = 2  # That place under an eighth of the waiting lines end the lists. Not tuned.
+_MANY = 0.25  # The share of waiting rows that suggests duplicates. Not tuned.
 
 
-class Market(NamedTuple):
-    """An assignment problem: who takes part, and what leaving a row or a column out costs."""
+class Lists(NamedTuple):
+    """Paths may run on a sample of each row's best pairs, which is drawn at `epsilon`."""
 
-    cost: Form
-    live_rows: Array
-    live_cols: Array
-    row_price: Array
-    col_price: Array | None
-    """None where both prices are known to be infinite."""
-    whole: Array | bool = False
-    """Whether the costs are whole numbers. The potentials then are too, so that nothing rounds."""
-
-    @property
-    def T(self) -> "Market":
-        assert self.col_price is not None
-        prices = self.col_price, self.row_price
-        return Market(self.cost.T, self.live_cols, self.live_rows, *prices, self.whole)
-
-    def unmatched(self, g: Array, steps: Array) -> Matching:
-        n, m = self.cost.shape
-        g = jnp.where(self.live_cols, self.capped(jnp.where(self.whole, jnp.round(g), g)), -jnp.inf)
-        f = jnp.where(self.live_rows, jnp.zeros(n, g.dtype), -jnp.inf)
-        cols, owner = jnp.full(n, -1, jnp.int32), jnp.full(m, -1, jnp.int32)
-        return Matching(cols, owner, f, g, steps, jnp.array(False))
-
-    def capped(self, g: Array) -> Array:
-        return g if self.col_price is None else jnp.minimum(g, self.col_price)
-
-    def rounding(self, matching: Matching) -> Array:
-        """The rounding error of a typical reduced cost."""
-        sides = (matching.f, self.live_rows), (matching.g, self.live_cols)
-        size = sum(jnp.nan_to_num(jnp.abs(side).mean(where=live)) for side, live in sides)
-        rounding = 4 * jnp.finfo(matching.f.dtype).eps * size
-        return jnp.where(self.whole, jnp.minimum(rounding, 0.1), rounding)
-
-
-def matched_costs(cost: Form, cols: Array) -> Array:
-    """What each row pays for its column, or 0."""
-    if isinstance(cost, Sparse):
-        index = indices(cost.shape[1])
-        paid = cost.map(lambda c, col, j: jnp.where((col == j) & (c < jnp.inf), c, 0), cols, index)
-        return paid.sum(1)
-    rows = indices(len(cols))
-    return jnp.where(cols >= 0, cost.at(rows, jnp.maximum(cols, 0)), 0)
-
-
-def charges(market: Market, cols: Array) -> Array:
-    """What each line pays, for its partner or for having none."""
-    rows = jnp.where(cols >= 0, matched_costs(market.cost, cols), market.row_price)
-    rows = jnp.where(market.live_rows, rows, 0)
-    if market.col_price is None:
-        return rows
-    m = len(market.live_cols)
-    left_out = market.live_cols.at[jnp.where(cols >= 0, cols, m)].set(False, mode="drop")
-    return jnp.concatenate([rows, jnp.where(left_out, market.col_price, 0)])
+    epsilon: Array
+    farthest: Array  # That a row may rise on one list: a rise in vain stays in the potentials.
 
 
 class _Round(NamedTuple):
-    number: Array
     matching: Matching
-    fewest: Array
+    number: Array
+    fewest: Array  # Lines that waited in any round.
     idle: Array
     on_lists: Array
-    exact: Array
-    """Whether the last round searched all pairs, so that only the proof is left."""
+    exact: Array  # Whether the last round searched all pairs, so that only the proof is left.
     done: Array
 
 
-def complete(
-    market: Market, matching: Matching, max_steps: Array, temperature: Array | None, farthest: Array
+def price_and_augment(
+    problem: MatchingProblem, start: Matching, max_steps: Array, lists: Lists | None, warm: Any
 ) -> Matching:
     """Price all pairs and augment in turn. The last step is a pricing, which is the proof.
 
-    With a `temperature`, paths run on lists that are sampled at it for as long as that pays. A row
-    rises by at most `farthest` on one list, since what it rises in vain stays in the potentials.
+    Only sides on which a line can be left waiting take turns: the smaller one, and the other too
+    if it has a finite price that a `warm` start, or `lists`, may leave it below.
     """
+    n, m = (0, 0) if problem.col_price is None else problem.counts
+    rows_go, cols_go = n <= m, n > m
+    if warm is not False and problem.col_price is not None:
+        rows_go, cols_go = rows_go | warm, cols_go | (warm & (problem.col_price < jnp.inf))
 
-    def place_rows(
-        market: Market, matching: Matching, budget: Array, listed: Array, tight: Array
-    ) -> tuple[Matching, Array]:
-        cost, price = market.cost, jnp.full_like(matching.f, market.row_price)
-        choice, least = cheapest(cost, matching.g)
-        matching = _priced(market, matching, choice, least, keep_all=tight)
-        waiting = matching.waiting(price).sum(dtype=jnp.int32)
-        wanted = (waiting > 0) & (matching.steps < budget)
-        many = wanted & (waiting * _MANY > len(price))
-        start = lax.cond(many, lambda: _with_raised_columns(market, matching), lambda: matching)
-
-        def on_all_pairs() -> Matching:
-            if isinstance(cost, Sparse):
-                return augment(Listed.from_edges(cost), start, price, budget)
-            return augment(Complete(cost, market.rounding(start)), start, price, budget)
-
-        def on_lists() -> Matching:
-            assert temperature is not None
-            assert not isinstance(cost, Sparse)
-            graph, reach = _lists(cost, start.g, choice, temperature)
-            reach = jnp.minimum(reach, farthest)
-            ceiling = start.f + jnp.where(market.whole, jnp.ceil(reach), reach)
-            return augment(graph, start, jnp.minimum(ceiling, price), budget)
-
-        ways = [lambda: start, on_all_pairs] + [on_lists] * (temperature is not None)
-        return lax.switch(wanted * (1 + listed.astype(jnp.int32)), ways), waiting
-
-    def one_round(state: _Round) -> _Round:
+    def advance(state: _Round) -> _Round:
         last = state.exact | (state.matching.steps >= max_steps)
-        budget = jnp.where(last, 0, max_steps)
-        matching, waiting = place_rows(market, state.matching, budget, state.on_lists, state.exact)
-        if market.col_price is not None:
-            rows_first = jnp.where(state.on_lists & (waiting > 0), 0, budget)
-            matching, more = place_rows(
-                market.T, matching.T, rows_first, state.on_lists, ~state.on_lists
-            )
-            matching, waiting = matching.T, waiting + more
+        budget, on_lists = jnp.where(last, 0, max_steps), state.on_lists
+
+        def rows_turn() -> tuple[Matching, Array]:
+            priced = _priced(problem, state.matching, keep_all=state.exact)
+            return _augmented(problem, *priced, budget * rows_go, lists, on_lists)
+
+        def cols_turn() -> tuple[Matching, Array]:
+            priced = _priced(problem.T, matching.T, keep_all=~on_lists)
+            left = jnp.where(on_lists & (waiting > 0), 0, budget * cols_go)  # the rows come first
+            found, more = _augmented(problem.T, *priced, left, lists, on_lists)
+            return found.T, waiting + more
+
+        matching, waiting = when(rows_go, rows_turn, (state.matching, zero))
+        matching, waiting = when(cols_go, cols_turn, (matching, waiting))
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
         return _Round(
-            state.number + 1,
             matching,
-            jnp.minimum(waiting, state.fewest),
-            idle,
-            state.on_lists & (idle < _IDLE_ROUNDS) & (state.number < _LIST_ROUNDS),
-            ~state.on_lists,
-            last | (waiting == 0) | matching.stuck,
+            number=state.number + 1,
+            fewest=jnp.minimum(waiting, state.fewest),
+            idle=idle,
+            on_lists=on_lists & (idle < _IDLE_ROUNDS) & (state.number < _LIST_ROUNDS),
+            exact=~on_lists,
+            done=last | (waiting == 0) | matching.stuck,
         )
 
-    zero, many, no = jnp.int32(0), jnp.int32(2**31 - 1), jnp.array(False)
-    start = _Round(zero, matching, many, zero, jnp.array(temperature is not None), no, no)
-    return lax.while_loop(lambda state: ~state.done, one_round, start).matching
+    zero, no = jnp.int32(0), jnp.array(False)
+    first = _Round(start, zero, jnp.int32(2**31 - 1), zero, jnp.array(lists is not None), no, no)
+    return lax.while_loop(lambda state: ~state.done, advance, first).matching
 
 
-def _priced(
-    market: Market, matching: Matching, choice: Array, least: Array, keep_all: Array
-) -> Matching:
-    """Price the rows at `least`, drop pairs that are no longer tight, and grant free choices.
+def _priced(problem: MatchingProblem, old: Matching, keep_all: Array) -> tuple[Matching, Array]:
+    """Price the rows, drop pairs that are no longer tight, and grant each row's choice if free.
 
     If all choices differ the matching is complete at once: the paper's early termination.
     """
-    n, m = market.cost.shape
-    rows, f = indices(n), jnp.minimum(least, market.row_price)
-    slack = matched_costs(market.cost, matching.cols) - matching.g[matching.cols] - f
-    kept = (matching.cols >= 0) & (keep_all | (slack <= 4 * market.rounding(matching)))
-    owner = jnp.full(m, -1, jnp.int32).at[jnp.where(kept, matching.cols, m)].set(rows, mode="drop")
-    wants = ~kept & market.live_rows & (least < market.row_price) & (owner[choice] < 0)
-    first = jnp.full(m, n, jnp.int32).at[jnp.where(wants, choice, m)].min(rows, mode="drop")
-    owner = jnp.where(first < n, first, owner)
-    cols = jnp.where(kept, matching.cols, jnp.where(first[choice] == rows, choice, -1))
-    stranded = market.live_rows & (f == jnp.inf)
-    f = jnp.where(market.live_rows, jnp.where(stranded, 0, f), -jnp.inf)
-    return matching._replace(cols=cols, owner=owner, f=f, stuck=matching.stuck | stranded.any())
+    (n, m), (choice, least) = problem.cost.shape, cheapest(problem.cost, old.g)
+    index, f = indices(n), jnp.minimum(least, problem.row_price)
+    slack = problem.paid(old.cols) - old.g[old.cols] - f
+    kept = (old.cols >= 0) & (keep_all | (slack <= 4 * _rounding(problem, old)))
+    rows = jnp.where(kept[old.rows], old.rows, -1)
+    wants = ~kept & problem.live_rows & (least < problem.row_price) & (rows[choice] < 0)
+    first = jnp.full(m, n, jnp.int32).at[jnp.where(wants, choice, m)].min(index, mode="drop")
+    cols = jnp.where(kept, old.cols, jnp.where(first[choice] == index, choice, -1))
+    stranded = problem.live_rows & (f == jnp.inf)
+    f = jnp.where(problem.live_rows, jnp.where(stranded, 0, f), -jnp.inf)
+    rows, stuck = jnp.where(first < n, first, rows), old.stuck | stranded.any()
+    return old._replace(cols=cols, rows=rows, f=f, stuck=stuck), choice
 
 
-def _with_raised_columns(market: Market, matching: Matching) -> Matching:
-    """Raise free columns until they are tight. Duplicates then tie exactly, and match at once."""
-    tight = market.capped(market.cost.c_transform(matching.f, axis=0))
-    free = (matching.owner < 0) & market.live_cols & (tight < jnp.inf)
-    return matching._replace(g=jnp.where(free, tight, matching.g))
+def _augmented(
+    problem: MatchingProblem,
+    priced: Matching,
+    choice: Array,
+    max_steps: Array,
+    lists: Lists | None,
+    on_lists: Array,
+) -> tuple[Matching, Array]:
+    """The matching after paths from its waiting rows, and how many those were."""
+    cost, price = problem.cost, jnp.full_like(priced.f, problem.row_price)
+    waiting = priced.waiting(price).sum(dtype=jnp.int32)
+    wanted = (waiting > 0) & (priced.steps < max_steps)
+
+    def raised_columns() -> Array:
+        """Free columns rise until they are tight. Duplicates then tie, and match at once."""
+        tight = problem.capped(cost.c_transform(priced.f, axis=0))
+        return jnp.where((priced.rows < 0) & problem.live_cols & (tight < jnp.inf), tight, priced.g)
+
+    def on_all_pairs() -> Matching:
+        if isinstance(cost, Sparse):
+            return augment(Listed.of(cost), start, price, max_steps)
+        return augment(AllPairs(cost, _rounding(problem, start)), start, price, max_steps)
+
+    def on_best_pairs() -> Matching:
+        """A row may rise only so far before its list is out of date."""
+        assert lists is not None
+        cols = jnp.column_stack([choice, best(cost, start.g, _LISTED, lists.epsilon).cols])
+        costs = cost.at(indices(len(cols))[:, None], cols)
+        scores = costs - take(start.g, cols)
+        depth = scores.max(1, where=scores < jnp.inf, initial=-jnp.inf) - scores[:, 0]
+        reach = jnp.minimum(2 * depth + 16 * lists.epsilon, lists.farthest)
+        ceiling = jnp.minimum(start.f + jnp.where(problem.whole, jnp.ceil(reach), reach), price)
+        graph = Listed.of(Sparse.of_lists(cols.T, costs.T, len(start.g)))
+        return augment(graph, start, ceiling, max_steps)
+
+    many = wanted & (waiting > _MANY * jnp.float32(problem.counts[0]))
+    start = priced._replace(g=lax.cond(many, raised_columns, lambda: priced.g))
+    ways = [lambda: start, on_all_pairs] + [on_best_pairs] * (lists is not None)
+    return lax.switch(wanted * (1 + on_lists.astype(jnp.int32)), ways), waiting
 
 
-def _lists(cost: Form, g: Array, choice: Array, temperature: Array) -> tuple[Listed, Array]:
-    """The graph of each row's best pairs, and how far a row may rise before it is out of date."""
-    cols = jnp.concatenate([choice[:, None], best(cost, g, _LISTED, temperature).cols], axis=1)
-    costs = cost.at(indices(len(cols))[:, None], cols)
-    scores = costs - take(g, cols)
-    depth = scores.max(1, where=scores < jnp.inf, initial=-jnp.inf) - scores[:, 0]
-    return Listed.from_lists(cols, costs, len(g)), 2 * depth + 16 * temperature
+def _rounding(problem: MatchingProblem, matching: Matching) -> Array:
+    """The rounding error of a typical reduced cost."""
+    sides = (matching.f, problem.live_rows), (matching.g, problem.live_cols)
+    size = sum(jnp.nan_to_num(jnp.abs(side).mean(where=live)) for side, live in sides)
+    rounding = 4 * roundoff(matching.f) * size
+    return jnp.where(problem.whole, jnp.minimum(rounding, 0.1), rounding)

@@ -28,8 +28,8 @@ from jaxot.engine.marginals import Marginal
 from jaxot.engine.multiscale import SUPPORT, is_large, sort_problem, unsorted
 from jaxot.engine.options import STEPS, PathOptions, default_max_steps
 from jaxot.engine.path import LONGEST_PATH
-from jaxot.matching.matching import optimal_matching
-from jaxot.matching.pricing import Market
+from jaxot.matching.problem import MatchingProblem
+from jaxot.matching.solver import optimal_matching
 from jaxot.transport.certificate import Goal, bound, inner, proven
 from jaxot.transport.exact_path import Route, follow_to_gap
 from jaxot.transport.interior import ADVANCES, interior_point
@@ -203,7 +203,7 @@ def _problem(cost: Form, goal: Goal) -> Problem:
 def _by_matching(cost: Form, goal: Goal, max_steps: Array) -> _Found:
     a = goal.a
     price = jnp.full((), jnp.inf, a.dtype)
-    found = optimal_matching(Market(cost, a > 0, a > 0, price, None), max_steps).matching
+    found = optimal_matching(MatchingProblem(cost, a > 0, a > 0, price, None), max_steps).matching
     if isinstance(cost, Sparse):
         used = (found.cols[cost.rows] == cost.cols) & (cost.values < jnp.inf)
         plan = dataclasses.replace(cost, values=jnp.where(used, a[0], 0))

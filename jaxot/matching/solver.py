@@ -1,0 +1,180 @@
+"""Optimal matchings: the central path, the paper's early termination, then augmenting paths."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.core.trees import select
+from jaxot.core.xla import when
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Dense
+from jaxot.costs.spread import NEVER, spread_and_offsets
+from jaxot.engine.gauge import dwarfs
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Capped, Marginal
+from jaxot.engine.multiscale import is_large, sharpened, sort_points, unsorted
+from jaxot.matching.gates import Gates
+from jaxot.matching.judge import Certificate
+from jaxot.matching.pricing import Lists, price_and_augment
+from jaxot.matching.problem import Matching, MatchingProblem
+
+_SMALLEST_PATH = 65  # Lines a side. The path loses on all costs tried at 64, and wins some at 128.
+_WIDEST_PATH = 8  # From this ratio of the sides on, free lines are near and paths short. Not tuned.
+_PATH_STEPS = 600  # A bound on the Newton steps of the warm start. Not tuned.
+_DENSE_SHARPNESS = 0.45  # At which augmenting takes over: about two pairs a row. Not tuned.
+_SPARSE_SHARPNESS = 0.6  # The same on a moving support, whose steps cost less. Not tuned.
+_DENSE_ARRAY = 2**23  # Entries up to which an array is not worth a moving support. Not tuned.
+_TIES = 1e-6  # Of the spread: the epsilon of lists without a path, which only breaks ties.
+_LIST_EPSILON = 1 / 64  # Its most, as a share of the costs that matter. Not tuned.
+_GATE_STEP = 4.0  # Gates start at this multiple of the other costs, and rise by it. Not tuned.
+_MAX_ATTEMPTS = 24  # A bound, within which gates can rise by 14 orders of magnitude.
+
+
+class Optimum(NamedTuple):
+    """A matching with potentials for the problem, and for the problem with its `gates` lowered."""
+
+    matching: Matching
+    gates: Gates
+    lowered: Matching
+
+
+class _Attempt(NamedTuple):
+    best: Optimum
+    paid: Array  # Its `charges`.
+    g: Array  # The next start,
+    gates: Gates  # and the next gates.
+    scale: Array  # Of the costs that matter, as far as it is known.
+    too_low: Array  # The highest level of the gates at which a matching paid more of them.
+    number: Array
+    done: Array
+
+
+def optimal_matching(
+    problem: MatchingProblem, max_steps: Array, g: Array | None = None, gated: bool = False
+) -> Optimum:
+    """Solve a problem, from the column potential `g` if one is known. It has no derivative.
+
+    A problem that may be `gated` gets further solves if its matching pays huge costs.
+    """
+    problem, g = lax.stop_gradient((problem, g))
+    cost, rows, cols = problem.cost, problem.live_rows, problem.live_cols
+    chex.assert_shape([rows, cols], [cost.shape[:1], cost.shape[1:]])
+    if not (isinstance(cost, Blockwise) and is_large(cost)):
+        stored = dataclasses.replace(problem, cost=cost.stored_if_small())
+        return _solve(stored, max_steps, g, gated)
+    cost, row_order, col_order = sort_points(cost)
+    ordered = dataclasses.replace(
+        problem, cost=cost, live_rows=rows[row_order], live_cols=cols[col_order]
+    )
+    best = _solve(ordered, max_steps, None if g is None else g[col_order], gated)
+
+    def rows_restored(found: Matching, order: Array, other: Array) -> Matching:
+        partners = jnp.where(found.cols < 0, -1, other[found.cols])
+        return found._replace(cols=unsorted(partners, order), f=unsorted(found.f, order))
+
+    def restored(found: Matching) -> Matching:
+        return rows_restored(rows_restored(found, row_order, col_order).T, col_order, row_order).T
+
+    return Optimum(restored(best.matching), best.gates, restored(best.lowered))
+
+
+def _solve(problem: MatchingProblem, max_steps: Array, g: Array | None, gated: bool) -> Optimum:
+    """One loop holds a warm attempt, a cold one and those with lowered gates, to compile once."""
+    cost = problem.cost
+    sparse = is_large(cost) and not (isinstance(cost, Dense) and cost.values.size <= _DENSE_ARRAY)
+    relaxed, zero = _relaxation(problem), jnp.zeros((), cost.dtype)
+    on_path = g is None and _pays_path(*cost.shape) and _pays_path(*problem.counts)
+    warm = True if sparse or g is not None else on_path
+
+    def follow_path() -> tuple[Array, Array, Array]:
+        goal = _SPARSE_SHARPNESS if sparse else _DENSE_SHARPNESS
+        progress, path = sharpened(relaxed, goal, on_path * max_steps.clip(0, _PATH_STEPS), sparse)
+        assert path.first is not None
+        g = progress.dual.potentials(path.first)[1]
+        return g.astype(cost.dtype), path.first.astype(cost.dtype), progress.steps
+
+    weights = relaxed.rows.weights, relaxed.cols.weights
+    ties = _TIES * spread_and_offsets(cost, *weights)[0] if sparse else zero
+    g = jnp.zeros(cost.shape[1], cost.dtype) if g is None else g.astype(cost.dtype)
+    g, epsilon, steps = when(on_path, follow_path, (g, ties, jnp.int32(0)))
+    g = jnp.where(jnp.isfinite(g), g, 0)
+
+    def attempt(state: _Attempt) -> _Attempt:
+        here = state.gates.lowered(problem) if gated else problem
+        start = here.unmatched(state.g, state.best.matching.steps)
+        lists = Lists(jnp.minimum(epsilon, _LIST_EPSILON * state.scale), state.scale)
+        found = price_and_augment(here, start, max_steps, lists if sparse else None, warm)
+        spent = found.stuck | (found.steps >= max_steps)
+        again = warm & (state.number == 0) & ~spent & _is_lost_to_rounding(problem, found, state.g)
+        scale = 4 * jnp.abs(problem.paid(found.cols)).max()
+        state = state._replace(g=0 * state.g, scale=scale, number=state.number + 1, done=~again)
+        if gated:
+            return _with_next_gates(problem, state, found, spent)
+        return state._replace(best=Optimum(found, state.gates, found))
+
+    blank, none = problem.unmatched(g, steps), Gates.none(zero)
+    best, paid = Optimum(blank, none, blank), jnp.zeros_like(problem.charges(blank))
+    first = _Attempt(best, paid, g, none, zero + jnp.inf, zero, jnp.int32(0), jnp.array(False))
+    if warm is False and not gated:
+        return attempt(first).best
+    return lax.while_loop(lambda state: ~state.done, attempt, first).best
+
+
+def _pays_path(n: Any, m: Any) -> Any:
+    """Whether Newton steps save more on augmenting paths than they cost."""
+    large = (n >= _SMALLEST_PATH) & (m >= _SMALLEST_PATH)
+    return large & (n <= _WIDEST_PATH * m) & (m <= _WIDEST_PATH * n)
+
+
+def _with_next_gates(
+    problem: MatchingProblem, state: _Attempt, found: Matching, spent: Array
+) -> _Attempt:
+    """Keep what was `found` unless it pays more gates, and choose their next level if one helps."""
+    gates, old, again = state.gates, state.best.matching, ~state.done
+    paid, was_lowered = problem.charges(found), gates.level < gates.least
+    kept = ~was_lowered | (~spent & (gates.holds(paid).sum() == gates.holds(state.paid).sum()))
+    better = select(was_lowered, old._replace(cols=found.cols, rows=found.rows), found)
+    best, paid = select(kept, (Optimum(better, gates, found), paid), (state.best, state.paid))
+    suspected = Gates.suspected(problem, paid)
+    is_new = ~was_lowered & ~again & (suspected.least < jnp.inf)
+    gates = lax.cond(is_new, lambda: suspected.located(problem, paid), lambda: gates)
+    too_low, others = jnp.where(kept, state.too_low, gates.level), gates.others(paid)
+    level = _GATE_STEP * jnp.maximum(too_low, jnp.where(problem.whole, jnp.ceil(others), others))
+    helps = (others > 0) & (_GATE_STEP * level < jnp.minimum(best.gates.level, gates.least))
+    helps &= (gates.least < jnp.inf) & ~spent & (state.number <= _MAX_ATTEMPTS)
+    return state._replace(
+        best=best._replace(matching=best.matching._replace(steps=found.steps)),
+        paid=paid,
+        gates=gates._replace(level=jnp.where(again, gates.level, level)),
+        scale=jnp.where(again, state.scale, level),
+        too_low=too_low,
+        done=~(again | helps),
+    )
+
+
+def _relaxation(problem: MatchingProblem) -> Problem:
+    """The entropic problem whose path ends, at epsilon 0, in an optimal matching."""
+    cost = problem.cost
+    # On a small matrix, augmenting paths mend what float32 misses sooner than float64 avoids it.
+    dtype = jnp.float32 if isinstance(cost, Dense) and not is_large(cost) else cost.dtype
+    if not isinstance(cost, Blockwise):
+        cost = cost.map(lambda c, *_: jnp.where(c < NEVER, c, jnp.inf).astype(dtype))
+    a, b = problem.live_rows.astype(dtype), problem.live_cols.astype(dtype)
+    if problem.col_price is None:
+        return Problem(cost, Marginal(a), Marginal(b), jnp.zeros((), dtype))
+    row_price, col_price = problem.row_price.astype(dtype), problem.col_price.astype(dtype)
+    return Problem(cost, Capped(a, row_price), Capped(b, col_price), jnp.zeros((), dtype))
+
+
+def _is_lost_to_rounding(problem: MatchingProblem, found: Matching, start: Array) -> Array:
+    """Whether the potentials dwarf the matched costs, so that rounding may have picked the pairs.
+
+    Huge costs that are never used do this to a warm start. A cold one is safe from it.
+    """
+    final = jnp.sum(jnp.abs(found.f) + jnp.abs(found.g[found.cols]), where=found.cols >= 0)
+    potentials = jnp.maximum(final, jnp.sum(jnp.abs(start), where=problem.live_cols))
+    costs = jnp.abs(problem.paid(found.cols)).sum()
+    return dwarfs(potentials, costs) | ~Certificate.of(problem, found).holds
