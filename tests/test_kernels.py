@@ -1,0 +1,16 @@
+"""The main calls compile into no more kernels than they did, give or take a tenth."""
+
+import jax
+import pytest
+
+from benchmarks.kernels import PROGRAMS, count
+
+# What `python -m benchmarks.kernels` printed, and with which JAX.
+RECORDED = {"solve": 208, "assign": 471, "register": 1201}
+RECORDED_JAX = (0, 10)
+
+
+@pytest.mark.skipif(jax.__version_info__[:2] != RECORDED_JAX, reason="XLA fuses by its version")
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_kernels_have_not_grown_by_a_tenth(name):
+    assert 0.5 * RECORDED[name] < count(PROGRAMS[name]) < 1.1 * RECORDED[name]
