@@ -65,16 +65,33 @@ def test_random_problems_agree_with_pot(sparse):
             assert_brackets(result, cost, a, b)
 
 
+def test_equal_weights_are_matched_however_they_come():
+    cost = np.random.default_rng(3).random((30, 37))
+    bare = jaxot.emd(cost[:25, :25])
+    a, b = (np.where(np.arange(size) < 25, 1 / 25, 0) for size in cost.shape)
+    padded = [jaxot.emd(cost, a, b), jax.jit(jaxot.emd)(cost, a, b)]
+    for result in *padded, jaxot.emd(cost[:25, :25], a[:25], b[:25]):
+        assert result.converged and result.steps == bare.steps
+        np.testing.assert_allclose(result.plan()[:25, :25], bare.plan(), rtol=1e-14, atol=0)
+
+
+def test_the_path_takes_over_where_the_steps_are_too_few_for_a_matching():
+    cost, weights = squared_distances(*clouds("standard", 60, 60)), np.ones(60)
+    steps = int(jaxot.emd(cost).steps)
+    result = jaxot.emd(cost, weights, weights, gap=0.05, max_steps=steps // 2)
+    assert_brackets(result, cost, weights, weights, gap=0.05)
+
+
 def test_failures():
     uniform = np.ones(3) / 3
     infeasible = np.array([[3, inf, inf], [8, inf, inf], [1, 2, 4]])
-    for weights in (None, uniform):
+    for weights in (None, [0.3, 0.3, 0.4]):
         with pytest.warns(jaxot.SolveWarning, match="INFEASIBLE"):
             assert jaxot.emd(infeasible, weights, weights).value == inf
     cost = np.random.default_rng(1).random((3, 3))
     with pytest.warns(jaxot.SolveWarning, match="MAX_STEPS"):
-        stopped = jaxot.emd(cost, uniform, uniform, max_steps=1)
-    assert stopped.lower_bound <= ot.emd2(uniform, uniform, cost) <= stopped.value
+        stopped = jaxot.emd(cost, [0.2, 0.3, 0.5], uniform, max_steps=1)
+    assert stopped.lower_bound <= ot.emd2([0.2, 0.3, 0.5], uniform, cost) <= stopped.value
     with pytest.raises(ValueError, match="totals differ"):
         jaxot.emd(cost, uniform, 2 * uniform)
     with pytest.raises(ValueError, match="method"):

@@ -16,18 +16,22 @@ from jaxot import Edges, Points, Status
 
 INF = np.inf
 QUARTERS = np.full(4, 0.25)
+# Equal weights are matched, unless an option of the path is given.
+on_both_routes = pytest.mark.parametrize("route", [{}, {"growth": 2}], ids=["matching", "path"])
 
 
-def test_far_clusters_in_float32():
+@on_both_routes
+def test_far_clusters_in_float32(route):
     x = np.float32([0, 1, 1e4, 1e4 + 1])
-    result = jaxot.emd(Points(x, x + 0.125), QUARTERS, QUARTERS)
+    result = jaxot.emd(Points(x, x + 0.125), QUARTERS, QUARTERS, **route)
     assert result.value == pytest.approx(0.015625, rel=1e-3) and result.lower_bound <= 0.015625
 
 
 @pytest.mark.parametrize(("dtype", "big"), [("f4", 1e7), ("f4", 1e28), ("f8", 1e12), ("f8", 1e28)])
-def test_placeholders(dtype, big):
+@on_both_routes
+def test_placeholders(dtype, big, route):
     cost = np.array([[1, 2, big, big], [2, 1, big, big], [big, big, 1, 2], [big, big, 2, 1]], dtype)
-    result = jaxot.emd(cost, QUARTERS, QUARTERS)
+    result = jaxot.emd(cost, QUARTERS, QUARTERS, **route)
     assert result.value == pytest.approx(1, rel=1e-3 if dtype == "f4" else 1e-6)
     assert result.lower_bound <= 1
 
@@ -60,16 +64,17 @@ def test_a_lopsided_band():
     assert jaxot.emd(Edges(rows, cols, costs, (n, n)), a, b).value == pytest.approx(optimum, 1e-6)
 
 
-def test_a_triangle_has_only_its_diagonal_and_potentials_for_all_of_it():
+@on_both_routes
+def test_a_triangle_has_only_its_diagonal_and_potentials_for_all_of_it(route):
     n = 60
     cost = np.where(np.tri(n), np.random.default_rng(0).random((n, n)), INF)
-    result = jaxot.emd(cost, np.ones(n), np.ones(n))
+    result = jaxot.emd(cost, np.ones(n), np.ones(n), **route)
     np.testing.assert_allclose(result.plan(), np.eye(n), atol=1e-12)
     assert result.lower_bound == pytest.approx(np.trace(cost))
     assert (cost - result.f[:, None] - result.g).min() > -1e-12
 
 
-@pytest.mark.parametrize("weights", [None, np.full(2, 0.5)])
+@pytest.mark.parametrize("weights", [None, np.array([0.4, 0.6])])
 def test_a_metric_forbids_as_a_matrix_does(weights):
     cost = Points([0.0, 1.0], [0.0, 1.0], lambda p, q: jnp.where(q[0] > 0.5, 1e30, 0.0))
     with pytest.warns(jaxot.SolveWarning, match="INFEASIBLE"):

@@ -16,11 +16,12 @@ from benchmarks.paper.teapot import turned_teapot
 from benchmarks.problems import squared_distances
 from jaxot.balancing.structure import analyse
 from jaxot.costs.forms import Dense, Sparse
-from jaxot.engine.driver import Progress
+from jaxot.engine.attempts import follow
+from jaxot.engine.driver import Progress, stage
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.paper import ne_step
-from jaxot.engine.path import follow
+from jaxot.engine.path import Path, Start
 from jaxot.engine.support import best_pairs, union
 from jaxot.transport.total_support import with_total_support
 
@@ -64,7 +65,11 @@ def _rebuilt(problem: Problem, progress: Progress, plan: Sparse, k: int, total: 
 
 @jax.jit
 def _balanced(problem: Problem, progress: Progress) -> tuple[Progress, Any]:
-    progress = follow(problem, progress, 1e-9, progress.steps + _NE_STEPS, step=ne_step)
+    start, run = (
+        Start(progress, Path(problem.epsilon, highest=0.0)),
+        functools.partial(stage, step=ne_step),
+    )
+    progress = follow(problem, start, 1e-9, progress.steps + _NE_STEPS, run).progress
     return progress, problem.plan(progress.dual)
 
 

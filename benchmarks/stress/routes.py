@@ -14,9 +14,9 @@ from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
 from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
-from jaxot.engine import kernel, multiscale, support
+from jaxot.engine import kernel, multiscale, order, support
 from jaxot.matching import pricing, solver
-from jaxot.transport import exact
+from jaxot.transport import exact_path
 
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
 
@@ -70,14 +70,14 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
         (forms, "_NARROWEST_BLOCK", 8),
     ],
     "sparse": [
-        (exact, "_DENSE_ENTRIES", 0),
-        (multiscale, "_DENSE_ENTRIES", 0),
+        (exact_path, "_DENSE_ENTRIES", 0),
+        (order, "_DENSE_ENTRIES", 0),
         (solver, "_DENSE_ARRAY", 0),
         (solver, "_SMALLEST_PATH", 0),
     ],
     "multiscale": [
-        (exact, "_DENSE_ENTRIES", 0),
-        (multiscale, "_DENSE_ENTRIES", 0),
+        (exact_path, "_DENSE_ENTRIES", 0),
+        (order, "_DENSE_ENTRIES", 0),
         (solver, "_SMALLEST_PATH", 0),
     ],
 }

@@ -1,34 +1,32 @@
 """Maximum flow from rows to columns in whole numbers, by push-relabel on all lines at once."""
 
+import functools
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled
 from jaxot.core.pairs import scramble
+from jaxot.core.trees import State, repeat
 
-FAR = 2**30
-"""The distance of a line from which no path leads to the goal."""
-
-_SPARE_PULSES = 4
+FAR = 2**30  # The distance of a line with no path to the goal. Steps added to it fit in int32.
+_SPARE_PULSES = 4  # Beyond the depth of the graph, before heights are measured anew. Not tuned.
 
 
-def distances(graph: Graph, carrying: Array, goal: Array) -> tuple[Array, Array, Array]:
-    """How far each row and each column is from the `goal` columns, and the sweeps that took.
+def distances(graph: Graph, carrying: Array, goal: Array) -> State:
+    """How far the `rows` and the `cols` are from the `goal` columns, and the `count` of sweeps.
 
     Paths go from a row along any edge, and from a column along a `carrying` one.
     """
     rows, cols, edges = graph
-    State = tuple[Array, Array, Array, Array]
 
     def sweep(state: State) -> State:
-        _, before, count, _ = state
-        of_rows = rows.min(cols.at(before + 1), edges, FAR)
+        of_rows = rows.min(cols.at(state.cols + 1), edges, FAR)
         of_cols = jnp.where(goal, 0, cols.min(rows.at(of_rows + 1), carrying, FAR))
-        return of_rows, of_cols, count + 1, (of_cols != before).any()
+        return State(rows=of_rows, cols=of_cols, more=(of_cols != state.cols).any())
 
     of_rows, of_cols = jnp.full(rows.size, FAR, jnp.int32), jnp.where(goal, 0, jnp.int32(FAR))
-    start = of_rows, of_cols, jnp.int32(0), goal.any()
-    return lax.while_loop(lambda state: state[3] & (state[2] <= graph.nodes), sweep, start)[:3]
+    return repeat(sweep, graph.nodes + 1, rows=of_rows, cols=of_cols, more=goal.any())
 
 
 def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Array]:
@@ -38,34 +36,22 @@ def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Arr
     a column from which no path leads to room.
     """
     rows, cols, _ = graph
-    State = tuple[Array, Array, Array]
-    Pulsing = tuple[Array, Array, Array, Array, Array]
 
     def phase(state: State) -> State:
-        flow, count, _ = state
-        unsent, excess = supply - rows.sum(flow), cols.sum(flow) - demand
-        of_rows, of_cols, depth = distances(graph, flow > 0, excess < 0)
-        movable = _any_movable(unsent, of_rows) | _any_movable(excess, of_cols)
-
-        def pulse(state: Pulsing) -> Pulsing:
-            flow, unsent, height, number, _ = state
-            seed = scramble(count, number)
-            flow, unsent, height, movable = _pulse(graph, flow, unsent, height, demand, seed)
-            return flow, unsent, height, number + 1, movable
-
+        unsent, excess = supply - rows.sum(state.flow), cols.sum(state.flow) - demand
+        far = distances(graph, state.flow > 0, excess < 0)
+        movable = _any_movable(unsent, far.rows) | _any_movable(excess, far.cols)
         # Heights go stale as flow moves, so measure them anew after about as long as that takes.
-        start: Pulsing = flow, unsent, of_cols, jnp.int32(0), movable
-        flow, *_ = lax.while_loop(
-            lambda state: state[4] & (state[3] < depth + _SPARE_PULSES),
-            pulse,
-            start,
+        pulse, limit = (
+            functools.partial(_pulse, graph, demand, state.count),
+            far.count + _SPARE_PULSES,
         )
-        return flow, count + 1, movable
+        end = repeat(pulse, limit, flow=state.flow, unsent=unsent, height=far.cols, more=movable)
+        return State(flow=end.flow, more=movable)
 
-    start = _north_west(graph, supply, demand), jnp.int32(0), supply.any()
     limit = min(100 + 4 * graph.nodes, FAR)
-    flow, _, movable = lax.while_loop(lambda state: state[2] & (state[1] < limit), phase, start)
-    return flow, ~movable
+    end = repeat(phase, limit, flow=_north_west(graph, supply, demand), more=supply.any())
+    return end.flow, ~end.more
 
 
 def _any_movable(excess: Array, height: Array) -> Array:
@@ -81,15 +67,14 @@ def _north_west(graph: Graph, supply: Array, demand: Array) -> Array:
     return jnp.where(edges, jnp.maximum(end - start, 0), 0)
 
 
-def _pulse(
-    graph: Graph, flow: Array, unsent: Array, height: Array, demand: Array, seed: Array
-) -> tuple[Array, Array, Array, Array]:
+def _pulse(graph: Graph, demand: Array, phase: Array, state: State) -> State:
     """Rows send to their lowest columns, and overfull columns send back to their lowest rows."""
     rows, cols, edges = graph
+    unsent, height, seed = state.unsent, state.height, scramble(phase, state.count)
     row_height = rows.min(cols.at(height + 1), edges, FAR)
     downhill = edges & (cols.at(height + 1) == rows.at(row_height))
     sent = _pour(graph, unsent, jnp.where(downhill, cols.at(demand), 0), seed)
-    flow += sent
+    flow = state.flow + sent
 
     excess = cols.sum(flow) - demand
     height = jnp.where(excess < 0, 0, cols.min(rows.at(row_height + 1), flow > 0, FAR))
@@ -97,7 +82,7 @@ def _pulse(
     returned = _pour(graph.T, jnp.maximum(excess, 0), jnp.where(downhill, flow, 0), seed)
     unsent += rows.sum(returned - sent)
     movable = _any_movable(unsent, row_height) | _any_movable(excess, height)
-    return flow - returned, unsent, height, movable
+    return State(flow=flow - returned, unsent=unsent, height=height, more=movable)
 
 
 def _pour(graph: Graph, amount: Array, capacity: Array, seed: Array) -> Array:

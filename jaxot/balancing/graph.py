@@ -1,4 +1,4 @@
-"""The bipartite graph of a matrix's entries, in whole numbers, dense or sparse alike."""
+"""A stored form seen as a bipartite graph, in whole numbers."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,8 @@ from jax import Array
 
 from jaxot.costs.forms import Side, Stored
 
-LAST_KEY = 2**32 - 1
-
-_MIXER = 0x045D9F3B
+LAST_KEY = 2**32 - 1  # The largest uint32.
+_MIXER = 0x045D9F3B  # A published multiplier for integer hashes. It is odd, and so has an inverse.
 
 
 def shuffled(index: Array) -> Array:

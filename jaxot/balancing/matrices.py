@@ -1,7 +1,7 @@
 """From the matrices that `balance` takes to the cost `-log A`, with its sums and faults."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
 from jaxot.core.checks import float_type
+from jaxot.core.numerics import roundoff
 from jaxot.core.pairs import scramble
 from jaxot.core.status import Fault, Faults, Status, any_fault
 from jaxot.core.trees import is_traced
@@ -19,6 +20,12 @@ from jaxot.costs.spread import NEVER
 from jaxot.costs.types import Edges, Points
 
 Matrix = Array | Edges
+
+
+class SparseMatrix(Protocol):
+    """One of scipy.sparse or of jax.experimental.sparse."""
+
+    def todense(self) -> Any: ...
 
 
 def as_matrix(matrix: Any, log: bool) -> tuple[Matrix, bool]:
@@ -143,7 +150,7 @@ def symmetry_faults(cost: Stored, a: Array, b: Array) -> Faults:
     i, j = rows.at(rows.indices), cols.at(cols.indices)
     hashed = jnp.where(edges, scramble(jnp.minimum(i, j), jnp.maximum(i, j), 1), 0)
     weighted = jnp.where(edges, (1 + hashed.astype(cost.dtype) * 2.0**-32) * cost.values, 0)
-    slack = jnp.finfo(cost.dtype).eps ** 0.75
+    slack = roundoff(cost) ** 0.75
     size = rows.sum(jnp.abs(weighted) + edges)
     differs = rows.sum(hashed) != cols.sum(hashed)
     differs |= jnp.abs(rows.sum(weighted) - cols.sum(weighted)) > slack * size

@@ -10,7 +10,7 @@ from jaxot.core.status import Result, Status
 from jaxot.core.trees import pytree
 from jaxot.engine.driver import History
 
-_MOST_NAMED = 5
+_MOST_NAMED = 5  # Lines or entries that a message lists, so that it fits on a few lines.
 
 
 @pytree

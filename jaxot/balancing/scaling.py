@@ -1,70 +1,61 @@
 """Matrix balancing: entropic transport at epsilon 1 with the cost `-log A`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxot.balancing.judge import judge_scaling
 from jaxot.balancing.matrices import (
     Matrix,
+    SparseMatrix,
     as_matrix,
     is_full,
     resolve_sums,
     symmetry_faults,
     to_cost,
 )
-from jaxot.balancing.pattern import search_and_solve, without
+from jaxot.balancing.pattern import on_pattern, within
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure
-from jaxot.core.checks import as_scalar, as_vector, positive, require_choice
-from jaxot.core.numerics import indices
+from jaxot.core.checks import as_vector
+from jaxot.core.numerics import indices, roundoff
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Status, any_fault, first_status, report
 from jaxot.core.trees import poison
 from jaxot.costs.forms import Sparse
-from jaxot.costs.inputs import as_start, shape_and_type
+from jaxot.costs.inputs import Cost, as_start, shape_and_type
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.engine.attempts import Effort, escalate, is_unsettled, with_retry
+from jaxot.engine.attempts import Effort, Task, escalate
 from jaxot.engine.driver import Progress
-from jaxot.engine.gauge import usable_start
-from jaxot.engine.implicit import DIFF_MODES, differentiable
+from jaxot.engine.implicit import differentiable
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
-from jaxot.engine.options import STEPS, PathOptions, default_max_steps
-from jaxot.engine.path import Path, follow
+from jaxot.engine.options import Options
 
 Pair = tuple[Array, Array]
 
-_TRIAL_STEPS = 20
-
-
-class _Traits(NamedTuple):
-    """What is compiled in. A matrix known to be `full` is spared the search of its pattern."""
-
-    log: bool
-    symmetric: bool
-    full: bool
-    diff: str
+_TRIAL_STEPS = 20  # Before a large pattern is searched. Not tuned.
 
 
 def balance(
-    matrix: Any,
-    rows: Any = None,
-    cols: Any = None,
+    matrix: Cost | SparseMatrix,
+    rows: ArrayLike | None = None,
+    cols: ArrayLike | None = None,
     *,
     log: bool = False,
     symmetric: bool = False,
     method: str = "auto",
-    tol: Any = None,
-    max_steps: Any = None,
-    init: Any = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    init: Scaling | tuple[ArrayLike, ArrayLike] | None = None,
     diff: str = "reverse",
-    start_epsilon: Any = None,
-    growth: Any = None,
-    stage_tol: Any = None,
+    start_epsilon: ArrayLike | None = None,
+    growth: ArrayLike | None = None,
+    stage_tol: ArrayLike | None = None,
     history: int | None = None,
 ) -> Scaling:
     """Find `row` and `col` with which `row[:, None] * A * col` has given row and column sums.
@@ -94,73 +85,79 @@ def balance(
     [[0.4495 0.5505]
      [0.5505 0.4495]]
     """
-    require_choice("method", method, STEPS)
-    require_choice("diff", diff, DIFF_MODES)
-    matrix, log = as_matrix(matrix, bool(log))
-    n, m, dtype = shape_and_type(matrix)
+    checked, log = as_matrix(matrix, bool(log))
+    n, m, dtype = shape_and_type(checked)
+    options = Options(
+        tol=tol,
+        max_steps=max_steps,
+        start_epsilon=start_epsilon,
+        growth=growth,
+        stage_tol=stage_tol,
+        history=history,
+        method=method,
+        diff=diff,
+    ).checked(dtype)
     rows, cols = as_vector("rows", rows, n, dtype), as_vector("cols", cols, m, dtype)
     if symmetric:
         if n != m:
             raise ValueError(f"a symmetric matrix must be square, not {n} x {m}")
         rows, cols = (cols if rows is None else rows), (rows if cols is None else cols)
-    path = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
-    controls = PathOptions.checked(dtype, method, max_steps, history, **path)
-    start = as_start(init, ("log_row", "log_col"), n, m, dtype)
-    tol = as_scalar("tol", tol, dtype)
-    traits = _Traits(log, bool(symmetric), is_full(matrix, log), diff)
-    inputs = matrix, rows, cols, start, tol, controls
-    core = functools.partial(_balance, *inputs, traits)
+    inputs = checked, rows, cols, as_start(init, ("log_row", "log_col"), n, m, dtype), options
+    core = functools.partial(_balance, *inputs, log, bool(symmetric), is_full(checked, log))
     return report(escalate(core, Effort(search=True, retry=False), inputs))
 
 
-@functools.partial(jax.jit, static_argnames=("traits", "effort"))
+@functools.partial(jax.jit, static_argnames=("log", "symmetric", "full", "effort"))
 @on_any_mesh
 def _balance(
     matrix: Matrix,
     rows: Array | None,
     cols: Array | None,
     init: Array | None,
-    tol: Array | None,
-    controls: PathOptions,
-    traits: _Traits,
+    options: Options,
+    log: bool,
+    symmetric: bool,
+    full: bool,
     effort: Effort,
 ) -> tuple[Scaling, Array]:
-    log, symmetric, full, diff = traits
+    """A matrix that is known to be `full` is spared the search of its pattern."""
     cost, faults = to_cost(matrix, log, rows, cols)
     spoiled = any_fault(faults)
     a, b, sum_faults, impossible = resolve_sums(cost, rows, cols)
     sum_faults += symmetry_faults(lax.stop_gradient(cost), a, b) if symmetric else []
-    faults += [fault.only_if(~spoiled) for fault in sum_faults]
-    faults += [*controls.faults(), positive("tol", tol)]
+    faults += [fault.only_if(~spoiled) for fault in sum_faults] + options.faults()
     wrong = any_fault(faults)
     faults += impossible
 
     problem = Problem(cost, Marginal(a), Marginal(b), jnp.ones((), cost.dtype))
-    total = lax.stop_gradient(a.sum())
-    default = 1e-8 if cost.dtype == jnp.float64 else 1e-4
-    goal = (default if tol is None else lax.stop_gradient(tol)) * jnp.minimum(total, 1)
-    max_steps = controls.max_steps
-    if max_steps is None:
-        max_steps = default_max_steps(controls.method, cost.values.size)
-    max_steps = jnp.where(any_fault(faults), 0, max_steps)
+    total, max_steps = lax.stop_gradient(a.sum()), options.step_limit(cost, faults)
+    goal = options.tolerance(cost.dtype) * jnp.minimum(total, 1)
 
-    solve = functools.partial(_solve, init, goal / total, controls, symmetric, effort.retry)
-    if full:
-        structure, progress = Structure.total(cost), solve(problem, max_steps)
-    else:
-        trial_steps = _TRIAL_STEPS * (controls.method == "auto")
-        structure, progress = search_and_solve(
-            lax.stop_gradient(problem), solve, max_steps, ~any_fault(faults), trial_steps
+    def solve(problem: Problem, max_steps: Array, _: Any = None) -> tuple[Progress, Array]:
+        problem, tol, eps = lax.stop_gradient(problem.floored()), goal / total, roundoff(cost)
+        spread, cold = spread_and_offsets(problem.cost, *problem.weights)
+        start = None if init is None else init - jnp.log(problem.cols.weights)
+        # Leave room for the rounding of the scalings that are returned, and for averaging them.
+        aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
+        task = Task(
+            options, spread, cold, start, forbids=True, may_be_hard=True, retry=effort.retry
         )
-    infeasible = any_fault(impossible) | (structure.unplaced > 0)
-    problem = without(structure.vanishing, problem)
+        return task.solve(problem, jnp.maximum(aim, 2 * eps), max_steps)
 
-    logs = _log_scalings(
-        problem, differentiable(problem.floored(), progress.dual, diff), structure.blocks
-    )
+    if full:
+        structure, (progress, unsettled) = Structure.total(cost), solve(problem, max_steps)
+    else:
+        trial_steps, sound = _TRIAL_STEPS * (options.method == "auto"), ~any_fault(faults)
+        found = on_pattern(lax.stop_gradient(problem), solve, max_steps, sound, 0.0, trial_steps)
+        structure, progress, unsettled = found
+        problem = within(structure.blocks, problem)
+    infeasible = any_fault(impossible) | progress.infeasible
+
+    dual = differentiable(problem.floored(), progress.dual, options.diff)
+    logs = _log_scalings(problem, dual, structure.blocks)
     if symmetric:
         logs = ((logs[0] + logs[1]) / 2,) * 2
-    error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=tol is None)
+    error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=options.tol is None)
     status = first_status(
         (infeasible, Status.INFEASIBLE),
         (structure.vanishing.any(), Status.NO_TOTAL_SUPPORT),
@@ -189,48 +186,15 @@ def _balance(
         _structure=structure,
         _pairs=(cost.rows, cost.cols) if isinstance(cost, Sparse) else None,
     )
-    return scaling, is_unsettled(progress, max_steps) & ~infeasible
-
-
-def _solve(
-    init: Array | None,
-    tol: Array,
-    controls: PathOptions,
-    symmetric: bool,
-    retry: bool,
-    problem: Problem,
-    max_steps: Array,
-    unplaced: Array | float = 0.0,
-) -> Progress:
-    problem = lax.stop_gradient(problem.floored())
-    a, b, cost = problem.rows.weights, problem.cols.weights, problem.cost
-    spread, g = spread_and_offsets(cost, a, b)
-    start = g if init is None else usable_start(init - jnp.log(b), g, problem.cols, 1 + spread)
-    # Leave room for the rounding of the scalings that are returned, and for averaging them.
-    eps = jnp.finfo(cost.dtype).eps
-    aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
-
-    def attempt(path: Path, progress: Progress, max_steps: Array) -> Progress:
-        step = STEPS[controls.method]
-        return follow(problem, progress, jnp.maximum(aim, 2 * eps), max_steps, path, step)
-
-    path = controls.path(Path(spread / 4, warm=init is not None, highest=spread))
-    progress = Progress.at(problem, start, controls.history)
-    max_steps = jnp.where(unplaced > 0, 0, max_steps)
-    if controls.method != "auto":
-        return attempt(path, progress, max_steps)
-    return with_retry(attempt, problem, path, progress, g, max_steps, retry)
+    return scaling, unsettled
 
 
 def _log_scalings(problem: Problem, dual: Dual, blocks: Array) -> Pair:
     """The logarithms, 0 for removed lines, with equal means for the two sides of each block."""
-    weights = problem.rows.weights, problem.cols.weights
-    live = jnp.concatenate(weights) > 0
-    n, lines = len(dual.f), len(live)
+    weights = jnp.concatenate(problem.weights)
+    n, lines, live = len(dual.f), len(weights), weights > 0
     sign = jnp.where(indices(lines) < n, 1, -1).astype(dual.f.dtype)
-    small = jnp.concatenate([dual.s, dual.t]) + jnp.log(
-        jnp.where(live, jnp.concatenate(weights), 1)
-    )
+    small = jnp.concatenate([dual.s, dual.t]) + jnp.log(jnp.where(live, weights, 1))
     absorbed = jnp.concatenate([dual.f, dual.g])
     # Each side weighs 1/2 in its block, however many lines it has.
     half = 2 * blocks + (sign < 0)

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxot.balancing.flow import FAR, distances, maximum_flow
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled, unshuffled
-from jaxot.core.numerics import indices
+from jaxot.core.numerics import indices, roundoff
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import take, when
 from jaxot.costs.forms import Form, Sparse, Stored
 from jaxot.costs.inputs import scaled_total
@@ -27,7 +28,7 @@ class Structure(NamedTuple):
         crowded_cols: (m,) those columns.
         vanishing: if feasible, the entries that are 0 in every matrix with these sums.
         blocks: (n + m,) for rows, then columns, a line of the block that the other entries link
-            it to. Each block has a free factor between its row and column scalings.
+            it to; 0 if infeasible. Each has a free factor between its row and column scalings.
     """
 
     unplaced: Array
@@ -99,14 +100,13 @@ def separating_shifts(
     rows, cols, _ = graph = Graph.of(cost)
     of_row, of_col = structure.blocks[: rows.size], structure.blocks[rows.size :]
     blocks = indices(graph.nodes)
-    Chain = tuple[Array, Array, Array]
 
-    def double(_: int, chain: Chain) -> Chain:
-        fall, room, parent = chain
-        return jnp.minimum(fall, room + fall[parent]), room + room[parent], parent[parent]
+    def double(_: int, chain: State) -> State:
+        fall = jnp.minimum(chain.fall, chain.room + chain.fall[chain.up])
+        return State(fall=fall, room=chain.room + chain.room[chain.up], up=chain.up[chain.up])
 
-    def lower(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, count, _ = state
+    def lower(state: State) -> State:
+        shift = state.shift
         low, high = f + shift[of_row], g - shift[of_col]
         slack = jnp.where(structure.vanishing, cost.values - rows.at(low) - cols.at(high), jnp.inf)
         tightest = rows.min(slack)
@@ -114,13 +114,13 @@ def separating_shifts(
         room = jnp.full_like(shift, jnp.inf).at[of_row].min(tightest)
         parent = jnp.zeros_like(blocks).at[of_row].max(partner * (tightest == room[of_row]))
         room -= margin
-        chain = jnp.minimum(room, 0), room, parent
-        fall = lax.fori_loop(0, graph.nodes.bit_length(), double, chain)[0]
-        rounding = 8 * jnp.finfo(f.dtype).eps * (abs(low).max() + abs(high).max() + margin)
-        return shift + fall, count + 1, room.min() < -rounding
+        chain = State(fall=jnp.minimum(room, 0), room=room, up=parent)
+        fall = lax.fori_loop(0, graph.nodes.bit_length(), double, chain).fall
+        rounding = 8 * roundoff(f) * (abs(low).max() + abs(high).max() + margin)
+        return State(shift=shift + fall, more=room.min() < -rounding)
 
-    start = jnp.zeros(graph.nodes, f.dtype), jnp.int32(0), structure.vanishing.any()
-    shift = lax.while_loop(lambda state: state[2] & (state[1] < graph.nodes), lower, start)[0]
+    zeros = jnp.zeros(graph.nodes, f.dtype)
+    shift = repeat(lower, graph.nodes, shift=zeros, more=structure.vanishing.any()).shift
     return shift[of_row], -shift[of_col]
 
 
@@ -134,7 +134,7 @@ def _search(graph: Graph, a: Array, b: Array, needed: Array) -> Structure:
     infeasible = maximal & (unplaced > margin)
 
     stuck = (unsent > 0) | rows.any((flow > 0) & cols.at(excess > 0))
-    to_cols, to_rows, _ = distances(graph.T, flow > 0, stuck & infeasible)
+    far = distances(graph.T, flow > 0, stuck & infeasible)
 
     # Rounding may leave dust on an entry that must vanish, or starve a line of its size.
     capacity = jnp.minimum(rows.at(supply), cols.at(demand))
@@ -142,7 +142,7 @@ def _search(graph: Graph, a: Array, b: Array, needed: Array) -> Structure:
     edges &= needed & ~infeasible
     on_cycle, blocks = _cycles(graph._replace(edges=edges), carrying)
     share = jnp.where(infeasible, unplaced.astype(a.dtype) / supply.sum().astype(a.dtype), 0)
-    return Structure(share, to_rows < FAR, to_cols < FAR, edges & ~on_cycle, blocks)
+    return Structure(share, far.cols < FAR, far.rows < FAR, edges & ~on_cycle, blocks * ~infeasible)
 
 
 def _in_units(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
@@ -158,7 +158,7 @@ def _in_units(a: Array, b: Array) -> tuple[Array, Array, Array, Array]:
         rounded = jnp.maximum(jnp.round(side / side.sum() * float(total)).astype(whole), 1)
         return jnp.where(side > 0, jnp.where(exact, if_exact, rounded), 0)
 
-    ulp, lines = int(float(jnp.finfo(a.dtype).eps) * total), len(a) + len(b)
+    ulp, lines = int(roundoff(a) * total), len(a) + len(b)
     dust, margin = (
         jnp.where(exact, 0, whole(units))
         for units in (4 * ulp + 2 * int(lines**0.5), 16 * ulp + 2 * lines)
@@ -173,24 +173,22 @@ def _cycles(graph: Graph, carrying: Array) -> tuple[Array, Array]:
     whose ends differ in the first of either are cut, until there is none to cut.
     """
     rows, cols, _ = graph
-    State = tuple[Array, Array, Array, Array]
 
     def cut(state: State) -> State:
-        edges, _, count, _ = state
-        ends = _first_relatives(graph._replace(edges=edges), edges & carrying)
-        kept = edges
+        kept = state.edges
+        ends = _first_relatives(graph._replace(edges=kept), kept & carrying)
         for first in ends:
             kept &= rows.at(first[: rows.size]) == cols.at(first[rows.size :])
-        return kept, unshuffled(ends[0]), count + 1, (kept != edges).any()
+        return State(edges=kept, blocks=unshuffled(ends[0]), more=(kept != state.edges).any())
 
-    start = graph.edges, jnp.zeros(graph.nodes, jnp.int32), jnp.int32(0), graph.edges.any()
-    return lax.while_loop(lambda state: state[3] & (state[2] <= graph.nodes), cut, start)[:2]
+    one = jnp.zeros(graph.nodes, jnp.int32)
+    end = repeat(cut, graph.nodes + 1, edges=graph.edges, blocks=one, more=graph.edges.any())
+    return end.edges, end.blocks
 
 
 def _first_relatives(graph: Graph, carrying: Array) -> tuple[Array, Array]:
     """For each line, the least key among the lines that it reaches, and among those reaching it."""
     rows, cols, edges = graph
-    State = tuple[Array, Array, Array, Array, Array]
 
     def spread(first: Array, peer: Array, from_cols: Array, from_rows: Array) -> Array:
         of_rows, of_cols = first[: rows.size], first[rows.size :]
@@ -203,12 +201,12 @@ def _first_relatives(graph: Graph, carrying: Array) -> tuple[Array, Array]:
         return take(first, unshuffled(first))
 
     def sweep(state: State) -> State:
-        peer, count = state[2:4]
-        below = spread(state[0], peer, edges, carrying)
-        above = spread(state[1], peer, carrying, edges)
-        changed = jnp.any((below != state[0]) | (above != state[1]))
-        return below, above, jnp.where(below == above, unshuffled(below), peer), count + 1, changed
+        below = spread(state.below, state.peer, edges, carrying)
+        above = spread(state.above, state.peer, carrying, edges)
+        changed = jnp.any((below != state.below) | (above != state.above))
+        peer = jnp.where(below == above, unshuffled(below), state.peer)
+        return State(below=below, above=above, peer=peer, more=changed)
 
-    lines = indices(graph.nodes)
-    start = shuffled(lines), shuffled(lines), lines, jnp.int32(0), jnp.array(True)
-    return lax.while_loop(lambda state: state[4] & (state[3] <= graph.nodes), sweep, start)[:2]
+    lines, keys = indices(graph.nodes), shuffled(indices(graph.nodes))
+    end = repeat(sweep, graph.nodes + 1, below=keys, above=keys, peer=lines, more=True)
+    return end.below, end.above

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 T = TypeVar("T")
 
@@ -48,3 +49,31 @@ def poison(tree: T, bad: Array) -> T:
 def select(condition: Array, chosen: Any, other: Any) -> Any:
     """`jnp.where` on two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
+
+
+@jax.tree_util.register_pytree_node_class
+class State(SimpleNamespace):
+    """The state of a small loop, whose fields are named where it starts."""
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        names = tuple(sorted(vars(self)))
+        return [getattr(self, name) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "State":
+        return cls(**dict(zip(names, values, strict=True)))
+
+
+def repeat(step: Callable[[State], State], limit: Array | int, **start: Any) -> State:
+    """Apply `step` for as long as the state has `more`, at most `limit` times. It gets `count`."""
+
+    def counted(state: State) -> State:
+        return State(**vars(step(state)), count=state.count + 1)
+
+    first = State(**start, count=jnp.int32(0))
+    return lax.while_loop(lambda state: state.more & (state.count < limit), counted, first)
+
+
+def blank(compute: Callable[..., T], *arguments: Any) -> T:
+    """Zeros in the shape of a call's result. If `compute` is jitted, its trace is used again."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, *arguments))

@@ -242,6 +242,12 @@ class Sparse(Stored):
         rows, cols, values = map(jnp.concatenate, parts)
         return Sparse(rows, cols, values, self.shape)
 
+    def from_form(self, cost: Form) -> "Sparse":
+        """The same pairs and padding, with their costs taken from another form."""
+        return self.holding(
+            jnp.where(self.values < jnp.inf, cost.at(self.rows, self.cols), jnp.inf)
+        )
+
     def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
         return spread_of_entries(self, a, b)
 

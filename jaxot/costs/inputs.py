@@ -6,23 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_array, as_real, as_vector, float_type, host_centre
 from jaxot.core.pairs import is_repeat
 from jaxot.core.status import Fault, Faults, Status
 from jaxot.core.trees import is_traced
-from jaxot.core.xla import opaque
+from jaxot.core.xla import opaque, sums
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.costs.metrics import is_builtin
 from jaxot.costs.spread import NEVER
 from jaxot.costs.types import Edges, Points
 
-Cost = Any
-"""An (n, m) array, `Points` or `Edges`."""
+Cost = ArrayLike | Points | Edges
+Checked = Array | Points | Edges
+"""A cost that went through `as_cost`."""
 
 
-_TOTALS_SLACK = 1e-5
+_TOTALS_SLACK = 1e-5  # By which totals may differ and be rescaled: some 100 roundings in float32.
 
 
 def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> Any:
@@ -39,7 +41,7 @@ def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> A
     return as_vector(f"{names[1]} of init", pair[1], m, dtype)
 
 
-def as_cost(cost: Cost, weights: Any = None) -> Cost:
+def as_cost(cost: Any, weights: Any = None) -> Checked:
     """Check a cost's shapes and give it the working float type. This runs outside jit.
 
     `weights` of the rows, if given, tell which points are padding.
@@ -91,11 +93,20 @@ def _as_edges(edges: Edges) -> Edges:
     return Edges(rows, cols, as_array(values, float_type(values)), edges.shape)
 
 
-def shape_and_type(cost: Cost) -> tuple[int, int, np.dtype]:
-    """The rows, columns and float type of a cost that went through `as_cost`."""
+def shape_and_type(cost: Checked) -> tuple[int, int, np.dtype]:
+    """The rows, columns and float type of a cost."""
     if isinstance(cost, Points):
         return len(cost.x), len(cost.y), cost.x.dtype
-    return *cost.shape, (cost.values if isinstance(cost, Edges) else cost).dtype
+    return cost.shape[0], cost.shape[1], (cost.values if isinstance(cost, Edges) else cost).dtype
+
+
+def as_problem(cost: Any, a: Any, b: Any) -> tuple[Checked, Any, Any]:
+    """The cost and the optional weights of a transport problem. This runs outside jit."""
+    cost = as_cost(cost, a)
+    n, m, dtype = shape_and_type(cost)
+    if not n or not m:
+        raise ValueError(f"transport needs a point on each side, not {n} and {m}")
+    return cost, as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
 
 
 def resolve_weights(
@@ -129,9 +140,9 @@ def resolve_weights(
 
 
 def to_form(
-    cost: Cost, live_rows: Array, live_cols: Array, never: float = NEVER
+    cost: Checked, live_rows: Array, live_cols: Array, never: float = NEVER
 ) -> tuple[Form, Faults]:
-    """The form of a cost that went through `as_cost`, and its faults. This runs inside jit.
+    """The form of a cost, and its faults. This runs inside jit.
 
     Lines that are not live are padding: their costs are free of NaN, but otherwise arbitrary.
     Costs from `never` up become +inf, except built-in distances.
@@ -170,8 +181,8 @@ def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Bl
         jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
         for cloud, live in ((points.x, live_rows), (points.y, live_cols))
     )
-    finite = jnp.isfinite(4 * x.ravel() ** 2).all() & jnp.isfinite(4 * y.ravel() ** 2).all()
-    wrong = ~finite & live_rows.any() & live_cols.any()
+    broken = tuple((~jnp.isfinite(4 * cloud.ravel() ** 2)).astype(x.dtype) for cloud in (x, y))
+    wrong = jnp.all(sums(broken, live_rows.astype(x.dtype), live_cols.astype(x.dtype)) > 0)
     faults = [Fault("a point is NaN, infinite or too large to square", wrong)]
     return Blockwise(x, y, points.metric, points.constants), faults
 
@@ -182,7 +193,6 @@ def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Spars
     inside = (edges.rows >= 0) & (edges.rows < n) & (edges.cols >= 0) & (edges.cols < m)
     rows, cols = jnp.where(inside, edges.rows, 0), jnp.where(inside, edges.cols, 0)
     live = inside & live_rows[rows] & live_cols[cols]
-    repeat = is_repeat(rows, cols, live)
 
     def naming_first(message: str, found: Array) -> Fault:
         first = lax.argmax(found, 0, jnp.int32)
@@ -190,18 +200,18 @@ def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Spars
 
     faults = [
         naming_first("the edge ({}, {}) lies outside the shape", listed & ~inside),
-        naming_first("the edge ({}, {}) is listed twice", repeat),
+        naming_first("the edge ({}, {}) is listed twice", is_repeat(rows, cols, live)),
     ]
     return Sparse(rows, cols, jnp.where(live, edges.values, jnp.inf), edges.shape), faults
 
 
-def may_forbid(cost: Cost) -> bool:
+def may_forbid(cost: Checked) -> bool:
     """Whether some pairs can be forbidden, so that the problem can be infeasible."""
     return not (isinstance(cost, Points) and is_builtin(cost.metric))
 
 
-def negated(cost: Cost) -> Cost:
-    """Minus a cost that went through `as_cost`."""
+def negated(cost: Checked) -> Checked:
+    """Minus the cost."""
     if isinstance(cost, Points):
         return Points(cost.x, cost.y, lambda x, y: -cost.metric(x, y, *cost.constants))
     return dataclasses.replace(cost, values=-cost.values) if isinstance(cost, Edges) else -cost

@@ -1,5 +1,6 @@
 """The built-in distances, and the costs of all pairs of two clouds."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import root
+from jaxot.core.numerics import root, roundoff
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, by_axis
 from jaxot.costs.tracing import widest_value
 
 Metric = Callable[..., Array]
 
-# Values that a user's metric may hold at once: 4 MB of float32, which stays in the cache.
-_METRIC_VALUES = 2**20
+_METRIC_VALUES = 2**20  # That a user's metric may hold at once: 4 MB, which stays in the cache.
 # A product gives the distances that are at least eps ** this of the squared lengths. They keep
 # two thirds of their digits, and unrelated points in nine or more dimensions are never as near.
 _CANCELLED = 1 / 3
@@ -71,7 +72,7 @@ def _squared_distances(x: Array, y: Array) -> Array:
     centre = y.mean(0)
     centred = x - centre, y - centre
     lengths = jnp.sum(centred[0] ** 2, 1, keepdims=True) + jnp.sum(centred[1] ** 2, 1)
-    return _mended(_by_product(*centred), lengths * jnp.finfo(x.dtype).eps ** _CANCELLED, x, y)
+    return _mended(_by_product(*centred), lengths * roundoff(x) ** _CANCELLED, x, y)
 
 
 def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
@@ -86,17 +87,17 @@ def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
     squares = jnp.where(index == first[:, None], near[:, None], squares)
     widths = (0, 0), (0, -x.shape[1] % UNROLLED_DIMENSIONS)
 
-    def add_axes(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, total = state
+    def add_axes(state: State) -> State:
+        start = state.count * UNROLLED_DIMENSIONS
         p, q = (
             lax.dynamic_slice_in_dim(jnp.pad(cloud, widths), start, UNROLLED_DIMENSIONS, 1)
             for cloud in (x, y)
         )
         more = sqeuclidean(p[:, None], by_axis(q, len(x))[None])
-        return start + UNROLLED_DIMENSIONS, jnp.where(start == 0, 0, total) + more
+        return State(total=jnp.where(start == 0, 0, state.total) + more, more=state.more)
 
-    end = jnp.where(jnp.any(first < last), x.shape[1], 0)
-    return lax.while_loop(lambda state: state[0] < end, add_axes, (jnp.int32(0), squares))[1]
+    rounds = math.ceil(x.shape[1] / UNROLLED_DIMENSIONS)
+    return repeat(add_axes, rounds, total=squares, more=jnp.any(first < last)).total
 
 
 @_squared_distances.defjvp

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.numerics import roundoff
 from jaxot.costs.metrics import sqeuclidean
 
 NEVER = 1e30  # Transport treats costs from here up as forbidden, which is how users write that.
@@ -47,7 +48,7 @@ def spread_of_entries(cost: Any, a: Array, b: Array) -> tuple[Array, Array]:
         col_means,
     )
     spread = unit * jnp.sqrt(mean(jnp.sum(a * squares.dot(b)), jnp.sum(a * row_weight)))
-    return jnp.where(spread > 4 * jnp.finfo(a.dtype).eps * size, spread, 0), col_means
+    return jnp.where(spread > 4 * roundoff(a) * size, spread, 0), col_means
 
 
 def spread_of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -61,5 +62,5 @@ def spread_of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple
 
     (centre, size_x, shape_x), (_, size_y, shape_y) = moments(x, a), moments(y, b)
     overlap = jnp.sum(shape_x * shape_y)
-    overlap = jnp.where(overlap > 4 * jnp.finfo(x.dtype).eps, overlap, 0)
+    overlap = jnp.where(overlap > 4 * roundoff(x), overlap, 0)
     return 2 * size_x * size_y * jnp.sqrt(overlap), sqeuclidean(centre, y)

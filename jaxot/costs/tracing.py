@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-# Custom rules are compared up to this order of derivative: that of a Hessian's gradient.
-_RULE_ORDER = 3
+_RULE_ORDER = 3  # Custom rules are compared up to this derivative: a Hessian's gradient.
 
 
 class TracedMetric:

@@ -12,7 +12,7 @@ from jaxot.core.trees import per_member, pytree, static
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.tracing import TracedMetric, trace_metric
 
-MAX_DENSE_ENTRIES = 2**28
+MAX_DENSE_ENTRIES = 2**28  # The most that is written out on request: 2 GB in float64.
 
 
 def require_dense_size(shape: tuple[int, ...]) -> None:

@@ -12,42 +12,33 @@ from jax import Array, lax
 
 from jaxot.core.numerics import reciprocal
 from jaxot.core.sharding import is_on_mesh
-from jaxot.core.status import Status, first_status
 from jaxot.core.trees import select
-from jaxot.costs.blockwise import Lazy
+from jaxot.core.xla import sums
 from jaxot.costs.forms import Dense
-from jaxot.engine.driver import PATIENCE, Progress, fitted_kernel, is_idle
+from jaxot.engine.driver import Progress, Stall, fitted_kernel
 from jaxot.engine.hierarchy import Hierarchy, links
-from jaxot.engine.kernel import Kernel, Problem, Scaled
+from jaxot.engine.kernel import Kernel, Line, Problem, Scaled
 from jaxot.engine.linear import Hessian
-from jaxot.engine.tuned import SHORTEST_STEP
+from jaxot.engine.tuned import halved
 
-# Looser solves leave the weak links of a lopsided band as they are.
-_FORCING = 1e-3
-# A move of a few epsilons is always nearly linear, once the rows are refitted.
-_SHORTEST_MOVE = 4.0
-# Enough for some hundreds of links to change by a few epsilons each.
-_FIRST_MOVE = 2000.0
-# The change across a pair, in epsilons, up to which its mass is taken to be linear.
-_LINEAR = 4.0
-_MAX_CG = 1000
-# Operations of a factorisation, up to which it takes no longer than the multilevel iterations.
-_FACTORISED = 2**33
-# A stage that takes longer hands back to the path, which may retreat.
-_STEPS_A_STAGE = 40
+_FORCING = (
+    1e-3  # CG's tolerance. Looser solves leave the weak links of a lopsided band as they are.
+)
+_FIRST_MOVE = 2000.0  # In epsilons: enough for some hundreds of links to change by a few each.
+_LINEAR = 4.0  # The change across a pair, in epsilons, up to which its mass is nearly linear.
+_FACTORISED = 2**33  # Operations up to which factorising is as fast as the multilevel iterations.
+_STEPS_A_STAGE = 40  # A stage that takes longer hands back to the path, to retreat. Not tuned.
 
 
 class _Search(NamedTuple):
     progress: Progress
-    """At the last trial that was accepted. The line search goes from there along `direction`."""
-    direction: Array
-    slope: Array
-    rounding: Array
+    """At the last trial that was accepted. The search goes from there along `line`."""
+    mass: Array
+    line: Line
     size: Array
     move: Array
     """The longest change of a log-scaling. It doubles for as long as full steps succeed."""
-    least: Array
-    idle: Array
+    stall: Stall
     done: Array
 
 
@@ -58,84 +49,59 @@ def careful_stage(
     max_steps: Array | int,
     *,
     give_up_above: Array | float = jnp.inf,
-    at_most: Array | float = jnp.inf,
     **_: Any,
 ) -> Progress:
     """`driver.stage`, by Newton steps in the potentials themselves."""
-    epsilon, tol = problem.epsilon, jnp.minimum(tol, at_most)
-    max_steps = jnp.minimum(max_steps, progress.steps + _STEPS_A_STAGE)
+    epsilon, max_steps = problem.epsilon, jnp.minimum(max_steps, progress.steps + _STEPS_A_STAGE)
 
     def attempt(search: _Search) -> _Search:
-        old, size, first = search.progress, search.size, search.least == jnp.inf
-        dual = problem.absorb(old.dual.g, old.dual.t + size * search.direction)
+        old, line, size = search.progress, search.line, search.size
+        first = search.stall.least == jnp.inf
+        dual = problem.absorb(old.dual.g, old.dual.t + size * line.direction)
         kernel, at = fitted_kernel(problem, dual)
         at = kernel.sweep(at)
-        dual, mass = dual._replace(s=at.s, t=at.t), at.row_sums.sum()
+        dual = dual._replace(s=at.s, t=at.t)
         ds = (dual.f - old.dual.f) / epsilon + (dual.s - old.dual.s)
         dt = (dual.g - old.dual.g) / epsilon + (dual.t - old.dual.t)
-        rise = problem.rows.around(old.dual.f, epsilon).gain(old.dual.s, ds).sum()
-        rise += problem.cols.around(old.dual.g, epsilon).gain(old.dual.t, dt).sum()
-        rounding = search.rounding * (1 + size * jnp.abs(search.direction).max())
-        accepted = (size == 0) | (rise + old.mass - mass >= 0.1 * size * search.slope - rounding)
+        row_gains = problem.rows.around(old.dual.f, epsilon).gain(old.dual.s, ds)
+        col_gains = problem.cols.around(old.dual.g, epsilon).gain(old.dual.t, dt)
+        gain, mass = sums((row_gains, col_gains), at.row_sums)
+        rounding = line.rounding * (1 + size * jnp.abs(line.direction).max())
+        accepted = line._replace(rounding=rounding).is_enough(gain + search.mass - mass, size)
 
-        goal = tol * kernel.moved(at)
-        idle = jnp.where(is_idle(kernel, at, search.least), search.idle + 1, 0)
-        status = first_status(
-            (at.error <= goal, Status.CONVERGED),
-            ((idle >= PATIENCE) | ~jnp.isfinite(at.error), Status.PRECISION_LIMIT),
-            otherwise=Status.MAX_STEPS,
-        )
+        stall = search.stall.after(kernel, at)
+        status = stall.status(at.error, jnp.asarray(tol * kernel.moved(at)))
         history = old.history and old.history.record(
             jnp.where(first, len(old.history.error), old.steps),
             error=at.error,
             step_size=size,
             epsilon=epsilon,
         )
-        new = Progress(dual, at.error, mass, old.steps + ~first, status, history)
-        done = (status != Status.MAX_STEPS.value) | (new.steps >= max_steps)
-        done |= first & (at.error > give_up_above)
+        new = Progress(dual, at.error, old.steps + ~first, status, history)
+        done = ~new.unfinished | (new.steps >= max_steps) | (first & (at.error > give_up_above))
         move = jnp.where(size == 1, 2 * search.move, search.move * jnp.where(first, 1, size))
-        move = jnp.maximum(move, _SHORTEST_MOVE)
-        unused = done | ~accepted
+        move, unused = jnp.maximum(move, _LINEAR), done | ~accepted
+        line = lax.cond(unused, lambda: line, lambda: _newton(kernel, at, move, unused))
+        onward = _Search(new, mass, line, jnp.ones_like(size), move, stall, done)
+        return select(accepted, onward, search._replace(size=halved(size)))
 
-        direction, slope, noise = lax.cond(
-            unused, lambda: tuple(search[1:4]), lambda: _direction(kernel, at, move, unused)
-        )
-        least = jnp.minimum(at.error, search.least)
-        onward = _Search(new, direction, slope, noise, jnp.ones_like(size), move, least, idle, done)
-        shorter = search._replace(size=jnp.where(size > SHORTEST_STEP, size / 2, 0))
-        return select(accepted, onward, shorter)
-
-    zero = jnp.zeros_like(progress.error)
-    start = _Search(
-        progress,
-        direction=jnp.zeros_like(progress.dual.t),
-        slope=zero,
-        rounding=zero,
-        size=zero,
-        move=zero + _FIRST_MOVE,
-        least=zero + jnp.inf,
-        idle=jnp.int32(0),
-        done=jnp.array(False),
-    )
+    zero, line = jnp.zeros_like(progress.error), Line.none(progress.dual.t)
+    stall = Stall(zero + jnp.inf, jnp.int32(0))
+    start = _Search(progress, zero, line, zero, zero + _FIRST_MOVE, stall, jnp.array(False))
     return lax.while_loop(lambda search: ~search.done, attempt, start).progress
 
 
-def _direction(
-    kernel: Kernel, at: Scaled, move: Array, unused: Array
-) -> tuple[Array, Array, Array]:
-    """The direction for `t`, the objective's slope along it, and the objective's rounding error.
+def _newton(kernel: Kernel, at: Scaled, move: Array, unused: Array) -> Line:
+    """Newton's step across a weak link is far too long, since mass grows exponentially.
 
-    Newton's step across a weak link is far too long, since mass grows exponentially. One such link
-    would shorten the step for all, so a second solve stiffens the pairs that the first overstrains.
+    One such link would shorten the step for all, so a second solve stiffens the pairs that the
+    first overstrains.
     """
-    eps = jnp.finfo(kernel.dtype).eps
     gradient = jnp.where(unused, 0, kernel.shortfall(at)[1])  # under vmap it still runs
     plan, ones = kernel.entries(at.s, at.t), (jnp.ones_like(at.s), jnp.ones_like(at.t))
-
     n, m = plan.shape
     # Either preconditioner would gather the plan from all the devices of a mesh.
-    helped = not isinstance(plan, Lazy) and not is_on_mesh(at)
+    helped = plan.is_storable and not is_on_mesh(at)
     factorise = helped and isinstance(plan, Dense) and max(n, m) * m * m <= _FACTORISED
 
     def solve(_: int, dt: Array) -> Array:
@@ -145,10 +111,6 @@ def _direction(
         system = dataclasses.replace(kernel, matrix=stiff, hierarchy=hierarchy)
         rows = stiff.dot(ones[1]) + kernel.rows.curvature(at.s)
         cols = stiff.tdot(ones[0]) + kernel.cols.curvature(at.t)
-        damping = jnp.abs(gradient) / move + 4 * eps * cols
-        hessian = Hessian(system, *ones, rows, cols, factorise)
-        dt = hessian.solve_columns(gradient, damping, _FORCING, _MAX_CG)
-        return jnp.clip(dt, -move, move)
+        return Hessian(system, *ones, rows, cols, factorise).bounded_step(gradient, move, _FORCING)
 
-    direction = lax.fori_loop(0, 2, solve, jnp.zeros_like(at.t))
-    return direction, jnp.sum(gradient * direction), kernel.rounding(at)
+    return kernel.line(at, lax.fori_loop(0, 2, solve, jnp.zeros_like(at.t)))

@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import reciprocal
+from jaxot.core.numerics import reciprocal, roundoff
 from jaxot.core.status import Status, first_status
-from jaxot.costs.forms import Sparse
+from jaxot.core.trees import State
+from jaxot.core.xla import sums
 from jaxot.engine.hierarchy import Hierarchy, links
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
-from jaxot.engine.marginals import Marginal
+from jaxot.engine.marginals import NOISE, Marginal
 from jaxot.engine.tuned import tuned_step
 
 Step = Callable[[Kernel, Scaled, Array, Array], tuple[Scaled, Array]]
 """A balancing method: from a point, the tolerance and whether the kernel is new, to the next point
 and the step size."""
 
-_MAX_DRIFT = 40.0
-_LOWEST_START = -25.0
-PATIENCE = 8
-_NOISE = 200
+_MAX_DRIFT = 40.0  # Of log-scalings on one kernel: under half of float32's range of exponents.
+_LOWEST_START = -25.0  # Of a column's log-scaling: low, yet within one drift of its answer.
+_PATIENCE = 8  # Idle steps in a row that show a stall. Not tuned.
 
 
 class History(NamedTuple):
@@ -51,7 +51,6 @@ class Progress(NamedTuple):
 
     dual: Dual
     error: Array
-    mass: Array
     steps: Array
     status: Array
     history: History | None = None
@@ -63,39 +62,48 @@ class Progress(NamedTuple):
         error = jnp.full((), jnp.inf, g.dtype)
         status, log = jnp.int32(Status.MAX_STEPS), History.empty(history, g.dtype)
         dual = Dual(f, g, f, jnp.zeros_like(g))
-        return cls(dual, error, jnp.zeros_like(error), jnp.int32(0), status, log)
+        return cls(dual, error, jnp.int32(0), status, log)
 
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
 
+    @property
+    def unfinished(self) -> Array:
+        return self.status == Status.MAX_STEPS.value
 
-def is_idle(kernel: Kernel, at: Scaled, least: Array) -> Array:
-    """Whether a step gained little on the `least` error so far, with rounding near."""
-    moved = kernel.moved(at)  # comes from an exponential, which rounds as its argument is large
-    noise = (
-        _NOISE
-        * jnp.finfo(kernel.dtype).eps
-        * moved
-        * (1 if kernel.rows.exact else 1 - jnp.log(moved))
-    )
-    return (at.error > 0.7 * least) & (at.error < noise)
+    @property
+    def infeasible(self) -> Array:
+        return self.status == Status.INFEASIBLE.value
+
+    def infeasible_if(self, proven: Array) -> "Progress":
+        return self._replace(status=jnp.where(proven, Status.INFEASIBLE.value, self.status))
 
 
-class _Rescaling(NamedTuple):
-    at: Scaled
-    steps: Array
-    history: History | None
+class Stall(NamedTuple):
+    """The `least` error so far, and the steps in a row that gained little with rounding near."""
+
     least: Array
     idle: Array
-    """Idle steps in a row."""
+
+    def after(self, kernel: Kernel, at: Scaled) -> "Stall":
+        moved = kernel.moved(at)  # comes from an exponential, which rounds as its argument is large
+        noise = NOISE * roundoff(kernel) * moved * (1 - jnp.log(jnp.asarray(moved, at.error.dtype)))
+        is_idle = (at.error > 0.7 * self.least) & (at.error < noise)
+        return Stall(jnp.minimum(at.error, self.least), jnp.where(is_idle, self.idle + 1, 0))
+
+    def status(self, error: Array, goal: Array) -> Array:
+        """`MAX_STEPS` for as long as further steps are worth taking."""
+        stalled = (self.idle >= _PATIENCE) | ~jnp.isfinite(error)
+        cases = (error <= goal, Status.CONVERGED), (stalled, Status.PRECISION_LIMIT)
+        return first_status(*cases, otherwise=Status.MAX_STEPS)
 
 
 def rescale(
     kernel: Kernel,
     at: Scaled,
     progress: Progress,
-    tol: Array,
+    tol: Array | float,
     max_steps: Array | int,
     step: Step = tuned_step,
     max_drift: float = _MAX_DRIFT,
@@ -103,41 +111,33 @@ def rescale(
     """Take steps on one kernel until `tol`, `max_steps`, a stall, or scalings too far from 1."""
     highest = at.s.max(), at.t.max()
 
-    def drifted(at: Scaled) -> Array:
-        """Whether entries that underflowed could matter again, or scalings overflow."""
-        rise = jnp.maximum(at.s.max() - highest[0], 0) + jnp.maximum(at.t.max() - highest[1], 0)
-        return rise > max_drift
-
     def goal(at: Scaled) -> Array:
-        return tol * kernel.moved(at)
+        return jnp.asarray(tol * kernel.moved(at), at.error.dtype)
 
-    def stalled(state: _Rescaling) -> Array:
-        return (state.idle >= PATIENCE) | ~jnp.isfinite(state.at.error)
-
-    def advance(state: _Rescaling) -> _Rescaling:
+    def advance(state: State) -> State:
         at, size = step(kernel, state.at, goal(state.at), state.steps == progress.steps)
         history = state.history and state.history.record(
             state.steps, error=at.error, step_size=size, epsilon=jnp.asarray(kernel.rows.epsilon)
         )
-        idle = jnp.where(is_idle(kernel, at, state.least), state.idle + 1, 0)
-        least = jnp.minimum(at.error, state.least)
-        return _Rescaling(at, state.steps + 1, history, least, idle)
+        # Past this, entries that underflowed could matter again, or scalings overflow.
+        drift = jnp.maximum(at.s.max() - highest[0], 0) + jnp.maximum(at.t.max() - highest[1], 0)
+        stall, steps = state.stall.after(kernel, at), state.steps + 1
+        return State(at=at, steps=steps, history=history, stall=stall, drifted=drift > max_drift)
 
-    def unfinished(state: _Rescaling) -> Array:
-        running = (state.at.error > goal(state.at)) & (state.steps < max_steps)
-        return running & ~stalled(state) & ~drifted(state.at)
+    def unfinished(state: State) -> Array:
+        running = state.stall.status(state.at.error, goal(state.at)) == Status.MAX_STEPS.value
+        return running & (state.steps < max_steps) & ~state.drifted
 
-    start = _Rescaling(at, progress.steps, progress.history, at.error, jnp.int32(0))
+    stall, no = Stall(at.error, jnp.int32(0)), jnp.array(False)
+    start = State(at=at, steps=progress.steps, history=progress.history, stall=stall, drifted=no)
     end = lax.while_loop(unfinished, advance, start)
-    at = end.at
-    status = first_status(
-        (drifted(at), Status.MAX_STEPS),
-        (at.error <= goal(at), Status.CONVERGED),
-        (stalled(end), Status.PRECISION_LIMIT),
-        otherwise=Status.MAX_STEPS,
-    )
-    dual = progress.dual._replace(s=at.s, t=at.t)
-    return Progress(dual, at.error, at.row_sums.sum(), end.steps, status, end.history)
+    at, dual = end.at, progress.dual._replace(s=end.at.s, t=end.at.t)
+    status = jnp.where(end.drifted, Status.MAX_STEPS.value, end.stall.status(at.error, goal(at)))
+    return Progress(dual, at.error, end.steps, status, end.history)
+
+
+Stage = Callable[..., Progress]
+"""`stage`, or another function with its arguments."""
 
 
 def stage(
@@ -150,25 +150,22 @@ def stage(
     dtype: Any = None,
     give_up_above: Array | float = jnp.inf,
     inner: Array | bool = False,
-    at_most: Array | float = jnp.inf,
     multilevel: bool = False,
     is_absorbed: Array | None = None,
 ) -> Progress:
     """Absorb the column potential into a new kernel, and rescale that.
 
-    Any potential is a safe start. A stage may stop early, to be absorbed again: `path.walk` loops.
+    Any potential is a safe start. A stage may stop early, to be absorbed again: the path loops.
     Potentials that a finished stage left at this epsilon are `is_absorbed` already.
     """
     absorb = functools.partial(problem.absorb, progress.dual.g, progress.dual.t)
     dual = absorb() if is_absorbed is None else lax.cond(is_absorbed, lambda: progress.dual, absorb)
     kernel, at = fitted_kernel(problem, dual, inner, dtype)
-    if multilevel and isinstance(kernel.matrix, Sparse):
+    if multilevel:
         hierarchy = Hierarchy.of(links(kernel.entries(at.s, at.t)))
         kernel = dataclasses.replace(kernel, hierarchy=hierarchy)
     max_steps = jnp.where(at.error > give_up_above, 0, max_steps)
-    return rescale(
-        kernel, at, progress._replace(dual=dual), jnp.minimum(tol, at_most), max_steps, step
-    )
+    return rescale(kernel, at, progress._replace(dual=dual), tol, max_steps, step)
 
 
 def fitted_kernel(
@@ -182,8 +179,8 @@ def fitted_kernel(
 
 def _light_columns_first(weights: Array) -> Array:
     """The L1 error hides light columns, which cost ever more steps once they lag on the path."""
-    root = jnp.sqrt(weights)
-    return jnp.maximum(1, root * reciprocal(weights) * (weights.sum() / root.sum()))
+    roots = jnp.sqrt(weights)
+    return jnp.maximum(1, roots * reciprocal(weights) * jnp.divide(*sums(weights, roots)))
 
 
 def _lifted(cols: Marginal, t: Array) -> Array:

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.numerics import roundoff
 from jaxot.engine.kernel import Problem
 
-_THRESHOLDS = 32
+_THRESHOLDS = 32  # Sets of columns that one look tries. Not tuned: a later stage looks again.
 
 
 def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
@@ -14,7 +15,7 @@ def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
     The potentials of such columns run away from the rest, so the sets tried are those whose
     `rise` passes a threshold. True is a proof; False is not.
     """
-    a, b = problem.rows.weights, problem.cols.weights
+    a, b = problem.weights
     allowed = problem.cost.map(
         lambda cost, live, rise: jnp.where((cost < jnp.inf) & live, -rise, jnp.inf),
         a > 0,
@@ -27,5 +28,5 @@ def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
     thresholds = (low + (high - low) * jnp.linspace(0, 1, _THRESHOLDS, dtype=a.dtype))[:, None]
     wanted = jnp.where(rise >= thresholds, b, 0).sum(1)
     offered = jnp.where(highest_reached >= thresholds, a, 0).sum(1)
-    margin = jnp.maximum(tol / 2, 32 * jnp.finfo(a.dtype).eps) * a.sum()
+    margin = jnp.maximum(tol / 2, 32 * roundoff(a)) * a.sum()
     return (wanted - offered).max() > margin

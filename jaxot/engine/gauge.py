@@ -1,60 +1,48 @@
 """Potentials can move against each other at no gain. Keep them near 0, where rounding is least."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.numerics import roundoff
+from jaxot.core.xla import sums
 from jaxot.engine.kernel import Dual, Problem
-from jaxot.engine.marginals import Marginal, Relaxed
+from jaxot.engine.marginals import Marginal
 
-# Roundings within which two sums over all lines count as equal.
-_NOISE = 8
-# The share of an answer's digits that may go to cancellation: the tolerances leave about half.
-_DIGITS = 1 / 3
-# More than a stage's fall of epsilon, so that a trial is not needed at every level.
-_SHRINK = 4
-# Offsets that keep placeholders unused are a few tens of epsilons a link: fractions start there.
-_FIRST_BEARABLE = 16
+_NOISE = 8  # Roundings within which two sums over all lines count as equal. Not tuned.
+_DIGITS = 1 / 3  # The share of digits that may go to cancellation: tolerances leave about half.
+_SHRINK = 4  # Of potentials on trial: over a stage's growth, so that not every level needs one.
+_FIRST_BEARABLE = 16  # Offsets that keep placeholders unused are some tens of epsilons a link.
 
 
 def dwarfs(size: Array, scale: Array) -> Array:
     """Whether numbers of this size cost an answer on this scale a third of its digits."""
-    return size * jnp.finfo(size.dtype).eps ** _DIGITS > scale
+    return size * roundoff(size) ** _DIGITS > scale
 
 
 def levelled(problem: Problem, dual: Dual) -> tuple[Array, Array]:
     """The potentials, shifted against each other by the best constant.
 
-    Relaxed marginals then demand equal mass, which damped steps are slow to achieve. Exact ones
-    are indifferent, and so are stiff ones whose masses agree up to rounding.
+    The two sides then demand equal mass, which damped steps are slow to achieve. Those of a
+    balanced problem are indifferent, and so are stiff ones whose masses agree up to rounding.
     """
     f, g = dual.potentials(problem.epsilon)
     rows, cols = problem.rows, problem.cols
-    if not (rows.exact or isinstance(rows, Relaxed)):
+    if not problem.has_gauge:
         return f, g
-    shift = jnp.sum(cols.weights * g) / cols.weights.sum()
-    if isinstance(rows, Relaxed) and isinstance(cols, Relaxed):
-        total = rows.weights.sum()
-
-        def surplus(shift: Any) -> Array:
-            row_mass = jax.nn.logsumexp(
-                (rows.origin - f - shift) / rows.rho, b=rows.weights / total
-            )
-            return row_mass - jax.nn.logsumexp(-(g - shift) / cols.rho, b=cols.weights / total)
-
-        softness, now = 1 / rows.rho + 1 / cols.rho, surplus(0)
-        stiff = jnp.abs(now - shift * softness) <= _NOISE * jnp.finfo(g.dtype).eps
-        shift = jnp.where(stiff, shift, now / softness)
+    shift = jnp.divide(*sums(cols.weights * g, cols.weights))
+    if not problem.is_balanced:
+        unit, softness = rows.weights.sum(), 1 / rows.stiffness + 1 / cols.stiffness
+        surplus = rows.log_mass(f, unit) - cols.log_mass(g, unit)
+        stiff = jnp.abs(surplus - shift * softness) <= _NOISE * roundoff(g)
+        shift = jnp.where(stiff, shift, surplus / softness)
     return f + shift, g - shift
 
 
-def is_unresolvable(problem: Problem, dual: Dual) -> Array:
-    """Whether neighbouring floats of a typical potential are more than epsilon apart."""
-    a, b = problem.rows.weights, problem.cols.weights
-    size = (jnp.sum(a * jnp.abs(dual.f)) + jnp.sum(b * jnp.abs(dual.g))) / a.sum()
-    return jnp.finfo(a.dtype).eps * size > problem.epsilon
+def evening(f: Array, g: Array, a: Array, b: Array) -> Array:
+    """The constant to move from `f` to `g` so that `<a, f> = <b, g>`, as results have it."""
+    return jnp.divide(*sums((a * f, -b * g), 2 * a))
 
 
 def usable_start(init: Array, cold: Array, cols: Marginal, scale: Array) -> Array:
@@ -83,13 +71,11 @@ class Shrinking(NamedTuple):
     on_trial: Array
 
     @classmethod
-    def start(cls, problem: Problem, warm: bool) -> "Shrinking":
+    def start(cls, problem: Problem, warm: Array | bool) -> "Shrinking":
         """A `warm` start is put up with for as long as the value survives it."""
         one = jnp.ones_like(problem.epsilon)
-        has_gauge = problem.rows.exact or isinstance(problem.rows, Relaxed)
-        bearable = one * (
-            jnp.finfo(one.dtype).eps ** -(0.5 if warm else _DIGITS) if has_gauge else jnp.inf
-        )
+        bearable = jnp.where(warm, one * roundoff(one) ** -0.5, roundoff(one) ** -_DIGITS)
+        bearable += 0 if problem.has_gauge else jnp.inf
         return cls(one, one, bearable, jnp.array(True), jnp.array(False))
 
     def after(
@@ -98,8 +84,8 @@ class Shrinking(NamedTuple):
         """The state after a stage, whether to undo that, and the factor on `g` for a new trial."""
         sides = problem.rows.around(f, problem.epsilon), problem.cols.around(g, problem.epsilon)
         rows, cols = (side.payoffs(0.0) for side in sides)
-        size, objective = jnp.abs(rows).sum() + jnp.abs(cols).sum(), rows.sum() + cols.sum()
-        blur, eps = problem.epsilon * problem.rows.weights.sum(), jnp.finfo(size.dtype).eps
+        size, objective, mass = sums((abs(rows), abs(cols)), (rows, cols), problem.rows.weights)
+        blur, eps = problem.epsilon * mass, roundoff(size)
         as_high = objective >= self.objective - _NOISE * eps * self.size - blur / 100
         undo = self.on_trial & ~(solved & as_high)
         failed = undo | (self.on_trial & (size > self.size / 2))

@@ -8,25 +8,25 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import indices
+from jaxot.core.numerics import indices, ratio
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import take
-from jaxot.costs.forms import Dense, Form, Sparse
+from jaxot.costs.forms import Form, Sparse
 from jaxot.spatial.selection import least
 
-_MERGED_A_LEVEL = 3
-# Of a dense row. Rows that split their mass more widely make a system that needs no help.
-_LINKS = 16
+_MERGED_A_LEVEL = 3  # Clusters that become one, for counting levels: at least 2, mostly more.
+_LINKS = 16  # Of a dense row. Rows that split their mass more widely need no help.
 
 
 def links(plan: Form) -> Sparse:
     """The entries of a stored plan on which clusters are built."""
     if isinstance(plan, Sparse):
         return plan
-    assert isinstance(plan, Dense)
-    cols, logs = least(-jnp.log(plan.values), min(_LINKS, plan.shape[1]))
+    cols, logs = least(-jnp.log(plan.todense()), min(_LINKS, plan.shape[1]))
     rows = indices(cols.size) // cols.shape[1]
     masses = jnp.where(logs.ravel() < jnp.inf, plan.at(rows, cols.ravel()), 0)
     return Sparse(rows, cols.ravel(), masses, plan.shape)
@@ -47,10 +47,9 @@ class Hierarchy(NamedTuple):
         nodes = n + m
         sizes = _sizes(nodes)
         node, weights = indices(nodes), plan.values.astype(jnp.float32)
-        State = tuple[Array, Array, Array]
 
         def merge(state: State, offset: Array) -> tuple[State, Array]:
-            left, right, inside = state
+            left, right = state.left, state.right
             links = jnp.where(left != right, weights, 0)
             strongest = jnp.zeros(nodes, jnp.float32).at[left].max(links).at[right].max(links)
             choice = jnp.full(nodes, nodes, jnp.int32)
@@ -62,21 +61,21 @@ class Hierarchy(NamedTuple):
             number = jnp.cumsum(linked & (root == node), dtype=jnp.int32) - 1
             parent = jnp.where(linked, number[root], nodes - 1)
             left, right = take(parent, left), take(parent, right)
-            inside = jnp.where((links > 0) & (left == right), offset + left, inside)
-            return (left, right, inside), parent
+            inside = jnp.where((links > 0) & (left == right), offset + left, state.inside)
+            return State(left=left, right=right, inside=inside), parent
 
         offsets = jnp.array([sum(sizes[:level]) for level in range(len(sizes))], jnp.int32)
-        start = plan.cols, plan.rows + m, jnp.full_like(plan.rows, sum(sizes))
-        (_, _, inside), parents = lax.scan(merge, start, offsets)
-        return cls(parents, inside)
+        start = State(
+            left=plan.cols, right=plan.rows + m, inside=jnp.full_like(plan.rows, sum(sizes))
+        )
+        end, parents = lax.scan(merge, start, offsets)
+        return cls(parents, end.inside)
 
     def _sums(self, values: Array) -> list[Array]:
         """The sums over the clusters of each level, of values on the first nodes."""
         sums = []
         for parent, size in zip(self.parents, _sizes(self.parents.shape[1]), strict=True):
-            values = (
-                jnp.zeros(size, values.dtype).at[parent[: len(values)]].add(values, mode="drop")
-            )
+            values = jax.ops.segment_sum(values, parent[: len(values)], size)
             sums.append(values)
         return sums
 
@@ -86,15 +85,13 @@ class Hierarchy(NamedTuple):
         `masses` are the plan's entries, `diagonal` is the Hessian's, and `floor` its rounding.
         """
         sizes = _sizes(len(diagonal))
-        within = jnp.zeros(sum(sizes), masses.dtype).at[self.inside].add(masses, mode="drop")
+        within = jax.ops.segment_sum(masses, self.inside, sum(sizes))
         inverses, outward = [], diagonal
         for level, whole in enumerate(self._sums(diagonal)):
             start, parent = sum(sizes[:level]), self.parents[level, : len(outward)]
-            outward = (
-                (-2 * within[start : start + sizes[level]]).at[parent].add(outward, mode="drop")
-            )
-            safe = jnp.maximum(outward, floor * whole)
-            inverses.append(jnp.where(safe > 0, 1 / jnp.where(safe > 0, safe, 1), 0))
+            inward = 2 * within[start : start + sizes[level]]
+            outward = (-inward).at[parent].add(outward, mode="drop")
+            inverses.append(ratio(jnp.ones_like(whole), jnp.maximum(outward, floor * whole)))
 
         def apply(residual: Array) -> Array:
             sums = self._sums(residual)
@@ -116,10 +113,8 @@ def _sizes(nodes: int) -> list[int]:
 def _roots(parent: Array) -> Array:
     """Follow a forest's pointers to its roots, doubling the stride."""
 
-    def jump(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        further = take(state[1], state[1])
-        return state[0] + 1, further, (further != state[1]).any()
+    def jump(state: State) -> State:
+        further = take(state.root, state.root)
+        return State(root=further, more=(further != state.root).any())
 
-    return lax.while_loop(
-        lambda s: s[2] & (s[0] < 32), jump, (jnp.int32(0), parent, jnp.array(True))
-    )[1]
+    return repeat(jump, 32, root=parent, more=True).root

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import reciprocal
+from jaxot.core.numerics import reciprocal, tiny
 from jaxot.core.trees import select
+from jaxot.core.xla import sums
 from jaxot.engine.kernel import Dual, Problem, pays_in_float32
 from jaxot.engine.linear import Hessian
 
@@ -19,10 +20,10 @@ Pair = tuple[Array, Array]
 
 DIFF_MODES = ("reverse", "forward")
 
-_MAX_CG = 5000
-_MAX_REFINEMENTS = 8
-_ROUGH_REFINEMENTS = 2
-_LOOSEST_GOAL = 1e-4
+_MAX_CG = 5000  # Iterations of a round: a backstop, past which the derivative may be NaN.
+_MAX_REFINEMENTS = 8  # Rounds that take the damping's bias out: a backstop, as two mostly do.
+_ROUGH_REFINEMENTS = 2  # Of those in float32: each gains five digits, and the goal needs nine.
+_LOOSEST_GOAL = 1e-4  # The remainder for a loose answer: gradients then hold to about 5e-4.
 
 
 class _Accuracy(NamedTuple):
@@ -34,6 +35,7 @@ class _Accuracy(NamedTuple):
     acceptable: float
 
 
+# Against finite differences, damping of 1e-8 blew up in float32 and 1e-5 biased a solve by 9%.
 _ACCURACY = {
     "float32": _Accuracy(damping=1e-6, cg=1e-5, goal=2e-6, acceptable=1e-3),
     "float64": _Accuracy(damping=1e-12, cg=1e-10, goal=3e-9, acceptable=1e-7),
@@ -133,17 +135,16 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
     goal = jnp.clip(4 * at.error, accuracy.goal, _LOOSEST_GOAL)
     diagonals = hessian.row_diagonal, hessian.col_diagonal
     # Exact marginals leave `(s + c, t - c)` free, and only rounding pulls in that direction.
-    free = kernel.rows.curvature(at.s).sum() + kernel.cols.curvature(at.t).sum() == 0
-    along_free = jnp.where(free, reciprocal(diagonals[0].sum() + diagonals[1].sum()), 0)
+    curvature, trace = sums((kernel.rows.curvature(at.s), kernel.cols.curvature(at.t)), diagonals)
+    along_free = jnp.where(curvature == 0, reciprocal(trace), 0)
 
     def in_range(pair: Pair) -> Pair:
-        pull = (pair[0].sum() - pair[1].sum()) * along_free
+        pull = sums((pair[0], -pair[1]))[0] * along_free
         return pair[0] - pull * diagonals[0], pair[1] + pull * diagonals[1]
 
     def norm(pair: Pair, power: float = 0.5) -> Array:
-        tiny = jnp.finfo(kernel.dtype).tiny
         sides = (
-            abs(r) / jnp.maximum(d, tiny) ** power for r, d in zip(pair, diagonals, strict=True)
+            abs(r) / jnp.maximum(d, tiny(d)) ** power for r, d in zip(pair, diagonals, strict=True)
         )
         return jnp.maximum(*(side.max() for side in sides))
 
@@ -161,8 +162,10 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
         left = norm(remainder)
         stalled = ~(left < 0.7 * state.left)
         rounds = jnp.where(stalled & (tol <= limits.cg), 0, state.rounds - 1)
-        best = select(left < state.left, (solution, remainder, left), state[:3])
-        return _Refinement(*best)._replace(rounds=rounds, stalled=stalled)
+        best = select(
+            left < state.left, _Refinement(solution, remainder, left, rounds, stalled), state
+        )
+        return best._replace(rounds=rounds, stalled=stalled)
 
     def refined(inner: Hessian, state: _Refinement) -> _Refinement:
         rounds = _MAX_REFINEMENTS if inner is hessian else _ROUGH_REFINEMENTS

@@ -4,15 +4,18 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.trees import pytree
+from jaxot.core.xla import sums
 from jaxot.costs.forms import Dense, Form
 from jaxot.engine.hierarchy import Hierarchy
 from jaxot.engine.marginals import Marginal
 
-_ROUGH_ENTRIES = 2**17
+_ROUGH_ENTRIES = 2**17  # Smaller float64 kernels stay in the cache (1 MB), so float32 gains little.
 
 
 class Dual(NamedTuple):
@@ -41,6 +44,22 @@ class Scaled(NamedTuple):
     """The L1 error of both marginals over the mass."""
 
 
+class Line(NamedTuple):
+    """A direction for `t`, the dual objective's slope along it, and that objective's rounding."""
+
+    direction: Array
+    slope: Array
+    rounding: Array
+
+    @classmethod
+    def none(cls, t: Array) -> "Line":
+        return cls(jnp.zeros_like(t), jnp.zeros((), t.dtype), jnp.zeros((), t.dtype))
+
+    def is_enough(self, rise: Array, size: Array) -> Array:
+        """Armijo's test of a step, which asks for a tenth of what the slope promises."""
+        return (size == 0) | (rise >= 0.1 * size * self.slope - self.rounding)
+
+
 @dataclasses.dataclass(frozen=True)
 class Kernel:
     """A matrix with entries up to 1 and its marginals: all that a balancing step sees."""
@@ -61,9 +80,11 @@ class Kernel:
 
     def point(self, s: Array, t: Array, row_sums: Array, col_sums: Array) -> Scaled:
         """The scalings that are known to give these sums."""
+        chex.assert_equal_shape([self.rows.weights, s, row_sums])
+        chex.assert_equal_shape([self.cols.weights, t, col_sums])
         rows, cols = self.rows.demand(s) - row_sums, self.cols.demand(t) - col_sums
-        error = jnp.abs(rows).sum() + jnp.abs(self.emphasis * cols).sum()
-        return Scaled(s, t, row_sums, col_sums, error / self.rows.weights.sum())
+        error, mass = sums((jnp.abs(rows), jnp.abs(self.emphasis * cols)), self.rows.weights)
+        return Scaled(s, t, row_sums, col_sums, error / mass)
 
     def moved(self, at: Scaled) -> Array | float:
         """The share of the mass, up to 1, against which errors are measured."""
@@ -76,22 +97,19 @@ class Kernel:
     def with_fitted_rows(self, t: Array) -> Scaled:
         """The scalings whose `s` gives the rows their demand."""
         v = self.cols.scaling(t)
-        sums = self.dot(v)
-        s = self.rows.respond(self._seen(sums))
+        reached = self.dot(v)
+        s = self.rows.respond(self._seen(reached))
         u = self.rows.scaling(s)
-        return self.point(s, t, u * sums, v * self.tdot(u))
+        return self.point(s, t, u * reached, v * self.tdot(u))
 
     def fitted_cols(self, at: Scaled) -> Array:
         """The `t` that gives the columns their demand. It needs no product."""
-        tiny = jnp.finfo(at.t.dtype).tiny
-        sums = jnp.maximum(at.col_sums, tiny) / jnp.maximum(self.cols.scaling(at.t), tiny)
-        return self.cols.respond(self._seen(sums))
+        scaled, v = (jnp.maximum(x, tiny(x)) for x in (at.col_sums, self.cols.scaling(at.t)))
+        return self.cols.respond(self._seen(scaled / v))
 
-    def _seen(self, sums: Array) -> Array:
+    def _seen(self, reached: Array) -> Array:
         """Sums that underflowed in a narrower type, raised so that their inverses fit in it."""
-        if self.dtype == sums.dtype:
-            return sums
-        return jnp.maximum(sums, float(jnp.finfo(self.dtype).tiny) ** 0.9)
+        return reached if self.dtype == reached.dtype else jnp.maximum(reached, tiny(self) ** 0.9)
 
     def sweep(self, at: Scaled) -> Scaled:
         """Fit the columns, then fit the rows to the new columns."""
@@ -104,11 +122,12 @@ class Kernel:
     def rise(self, start: Scaled, end: Scaled) -> Array:
         """How much higher the dual objective is at `end`, in epsilons."""
         rows = self.rows.gain(start.s, end.s - start.s) - (end.row_sums - start.row_sums)
-        return rows.sum() + self.cols.gain(start.t, end.t - start.t).sum()
+        return sums((rows, self.cols.gain(start.t, end.t - start.t)))[0]
 
-    def rounding(self, at: Scaled) -> Array:
-        """That of `rise` from `at`."""
-        return jnp.sum(4 * jnp.finfo(self.dtype).eps * at.row_sums * (1 + jnp.abs(at.s)))
+    def line(self, at: Scaled, direction: Array) -> Line:
+        """The line from `at` along a direction for `t`."""
+        rounding = 4 * roundoff(self) * at.row_sums * (1 + jnp.abs(at.s))
+        return Line(direction, *sums(self.shortfall(at)[1] * direction, rounding))
 
     def entries(self, s: Array, t: Array) -> Form:
         """The scaled matrix."""
@@ -128,25 +147,32 @@ class Problem:
     def T(self) -> "Problem":
         return Problem(self.cost.T, self.cols, self.rows, self.epsilon)
 
+    @property
+    def weights(self) -> tuple[Array, Array]:
+        return self.rows.weights, self.cols.weights
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.rows.binding and self.cols.binding
+
+    @property
+    def has_gauge(self) -> bool:
+        return self.rows.has_gauge and self.cols.has_gauge
+
+    @property
+    def stiffness(self) -> Array:
+        """That of the softer side. From this epsilon up, plain sweeps converge fast."""
+        sides = (jnp.asarray(side.stiffness, self.epsilon.dtype) for side in (self.rows, self.cols))
+        return jnp.minimum(*sides)
+
     def at_epsilon(self, epsilon: Array) -> "Problem":
         return dataclasses.replace(self, epsilon=epsilon)
 
+    def on(self, cost: Form) -> "Problem":
+        return dataclasses.replace(self, cost=cost)
+
     def floored(self) -> "Problem":
-        """This problem with vanishing weights raised, in all by less than the mass's rounding.
-
-        Their products would underflow, and their potentials run away unseen by any tolerance.
-        A line that may exceed its weight can matter however light it is.
-        """
-        if not self.rows.exact:
-            return self
-
-        def floored(side: Marginal) -> Marginal:
-            weights = lax.stop_gradient(side.weights)
-            floor = weights.sum() * (jnp.finfo(weights.dtype).eps / (8 * len(weights)))
-            added = jnp.where(side.live, jnp.maximum(floor - weights, 0), 0)
-            return dataclasses.replace(side, weights=side.weights + added)
-
-        return dataclasses.replace(self, rows=floored(self.rows), cols=floored(self.cols))
+        return Problem(self.cost, self.rows.floored(), self.cols.floored(), self.epsilon)
 
     def absorb(self, g: Array, t: Array) -> Dual:
         """Move the column potential `g + epsilon * t` into the kernel.
@@ -154,6 +180,9 @@ class Problem:
         This is the paper's translation, by two c-transforms: every row and every column of the
         kernel then has the largest entry 1. The result's `s` is 0 and still has to be fitted.
         """
+        chex.assert_shape(self.rows.weights, self.cost.shape[:1])
+        chex.assert_shape([self.cols.weights, g, t], self.cost.shape[1:])
+        chex.assert_rank(self.epsilon, 0)
         merged = jnp.where(self.cols.live, g + self.epsilon * t, -jnp.inf)
         f = self.rows.cap(self.cost.c_transform(merged, axis=1))
         base = self.cols.cap(self.cost.c_transform(jnp.where(self.rows.live, f, -jnp.inf), axis=0))
@@ -174,19 +203,12 @@ class Problem:
         """The mass of each pair, multiplied by `times(cost)` if given."""
         return self.kernel(dual, times=times).entries(dual.s, dual.t)
 
-    def transport_cost(self, dual: Dual) -> Array:
-        """`<P, C>`."""
-        return self.plan(dual, lambda cost: cost).sum(1).sum()
-
-    def mass(self, dual: Dual) -> Array:
-        """The sum of the plan."""
-        u, v = self.rows.scaling(dual.s), self.cols.scaling(dual.t)
-        return jnp.sum(u * self.kernel(dual).dot(v))
-
-    def objective(self, dual: Dual, mass: Array) -> Array:
-        """The dual objective, given the plan's mass, without the constant `epsilon sum(a b^T)`."""
-        rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
-        return rows.payoffs(dual.s).sum() + cols.payoffs(dual.t).sum() - self.epsilon * mass
+    def objective(self, dual: Dual) -> Array:
+        """The dual objective, without the constant `epsilon sum(a b^T)`."""
+        kernel = self.kernel(dual)
+        mass = kernel.rows.scaling(dual.s) * kernel.dot(kernel.cols.scaling(dual.t))
+        rows, cols = kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)
+        return sums((rows - self.epsilon * mass, cols))[0]
 
 
 def pays_in_float32(matrix: Form) -> bool:

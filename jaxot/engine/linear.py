@@ -3,14 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
-from jaxot.core.numerics import reciprocal
+from jaxot.core.numerics import reciprocal, roundoff
 from jaxot.engine.hierarchy import links
 from jaxot.engine.kernel import Kernel, Scaled
+
+MAX_CG = 1000  # Iterations towards a Newton step: a backstop, since a rough step will do.
 
 
 def conjugate_gradient(
@@ -27,6 +30,7 @@ def conjugate_gradient(
     The preconditioner is the inverse diagonal, plus `correction` if there is one. A `rough` solve
     starts from a Jacobi step, which costs nothing but leaves errors along the weakest directions.
     """
+    chex.assert_equal_shape([diagonal, rhs])
     scale = jnp.sqrt(reciprocal(diagonal))
     rhs = scale * rhs
     size = jnp.abs(rhs).max()
@@ -50,7 +54,7 @@ def _exact_inverse(factor: Array, diagonal: Array, least: Array) -> Callable[[Ar
     links = jnp.where(eye, 0, jnp.matmul(factor.T, factor, precision="highest"))
     diagonal = jnp.maximum(diagonal, links.sum(1) + least)
     scale = jnp.sqrt(reciprocal(diagonal))
-    unit = jnp.where(eye, 1 + 8 * jnp.finfo(factor.dtype).eps, -links * scale * scale[:, None])
+    unit = jnp.where(eye, 1 + 8 * roundoff(factor), -links * scale * scale[:, None])
     root = lax.linalg.cholesky(unit, symmetrize_input=False)
     return lambda residual: jnp.nan_to_num(scale * cho_solve((root, True), scale * residual))
 
@@ -98,12 +102,10 @@ class Hessian:
         inverse = reciprocal(self.row_diagonal)
         dtype = self.kernel.dtype
         root_weights = (self.u * jnp.sqrt(inverse)).astype(dtype)
-        squares = self.kernel.matrix.map(
-            lambda entry, u, v: (entry * u * v) ** 2, root_weights, self.v.astype(dtype)
-        )
+        squares = self.kernel.matrix.squares(root_weights, self.v.astype(dtype))
         # A column that has its rows to itself cancels to rounding error here.
-        noise = jnp.finfo(dtype).eps * self.col_diagonal
-        diagonal = jnp.maximum(self.col_diagonal - squares.sum(0), noise) + damping
+        noise = roundoff(self.kernel) * self.col_diagonal
+        diagonal = jnp.maximum(self.col_diagonal - squares, noise) + damping
         damped = self.col_diagonal + damping
 
         def schur(t: Array) -> Array:
@@ -111,16 +113,21 @@ class Hessian:
 
         correction = None
         if self.kernel.hierarchy is not None:
-            plan = links(self.kernel.matrix.map(lambda entry, u, v: entry * u * v, self.u, self.v))
+            plan = links(self.kernel.matrix.scaled(self.u, self.v))
             whole = jnp.concatenate([damped, self.row_diagonal])
-            correction = self.kernel.hierarchy.correction(
-                plan.values, whole, float(jnp.finfo(dtype).eps)
-            )
+            correction = self.kernel.hierarchy.correction(plan.values, whole, roundoff(self.kernel))
         if self.factorise:
-            scaled = self.kernel.matrix.map(lambda entry, u, v: entry * u * v, root_weights, self.v)
+            scaled = self.kernel.matrix.scaled(root_weights, self.v)
             correction = _exact_inverse(scaled.todense(), diagonal, damping)
         diagonal = lax.stop_gradient(diagonal)
         return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, rough)
+
+    def bounded_step(
+        self, gradient: Array, move: Array | float, tol: Array | float, rough: bool = False
+    ) -> Array:
+        """Newton's step for `t`. The system is an M-matrix, so damping keeps it within `move`."""
+        damping = jnp.abs(gradient) / move + 4 * roundoff(self.kernel) * self.col_diagonal
+        return jnp.clip(self.solve_columns(gradient, damping, tol, MAX_CG, rough), -move, move)
 
     def solve(
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int

@@ -1,27 +1,31 @@
 """What the rows, or the columns, of a plan are asked to sum to.
 
 A line with weight `a` and potential `base + epsilon * s` is scaled by `a * exp(s)`. Each kind of
-marginal states its part of the dual problem in that log-scaling `s`.
+marginal states its part of the dual problem in that log-scaling `s`. The two sides may differ.
 """
 
 import dataclasses
 import math
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.trees import pytree
 
-# Below this many roundings of the weights, the mass that capped lines move is noise.
-_CAPPED_NOISE = 200
+NOISE = 200  # Roundings of the mass within which its errors may be noise. Not tuned.
 
 
 @pytree
 class Marginal:
     """Sums that equal the weights. A zero weight is padding."""
 
-    exact: ClassVar[bool] = True
+    binding: ClassVar[bool] = True
+    """Whether the sums must hold at any price, so that a problem can be infeasible."""
+    has_gauge: ClassVar[bool] = True
+    """Whether a constant added to the potential only scales the demand."""
     weights: Array
     base: Array | float = dataclasses.field(default=0.0, kw_only=True)
     epsilon: Array | float = dataclasses.field(default=1.0, kw_only=True)
@@ -29,6 +33,32 @@ class Marginal:
     @property
     def live(self) -> Array:
         return self.weights > 0
+
+    @property
+    def stiffness(self) -> Array | float:
+        """The rise of the potential that cuts the demand by the factor e."""
+        return math.inf
+
+    def log_mass(self, potential: Array, unit: Array) -> Array:
+        """Of the whole demand at this potential, in `unit`s."""
+        return jnp.log(self.weights.sum() / unit)
+
+    def floored(self) -> Self:
+        """With vanishing weights raised, in all by less than the mass's rounding.
+
+        Their products would underflow, and their potentials run away unseen by any tolerance.
+        A line that may exceed its weight can matter however light it is.
+        """
+        if not self.binding:
+            return self
+        weights = lax.stop_gradient(self.weights)
+        floor = weights.sum() * (roundoff(weights) / (8 * len(weights)))
+        added = jnp.where(self.live, jnp.maximum(floor - weights, 0), 0)
+        return dataclasses.replace(self, weights=self.weights + added)
+
+    def cold(self, offsets: Array) -> Array:
+        """The potential at the top of a path, given the lines' mean costs."""
+        return offsets if self.binding else self.cap(jnp.zeros_like(offsets))
 
     def around(self, base: Array, epsilon: Array) -> Self:
         """This marginal with log-scalings measured from the potential `base`."""
@@ -69,7 +99,7 @@ class Marginal:
 
     def respond(self, kernel_sums: Array) -> Array:
         """The `s` at which lines meet their demand, given their sums before scaling."""
-        floor = jnp.finfo(kernel_sums.dtype).tiny ** 0.75
+        floor = tiny(kernel_sums) ** 0.75
         return jnp.where(self.live, self._response(jnp.maximum(kernel_sums, floor)), 0)
 
     def _response(self, kernel_sums: Array) -> Array:
@@ -83,16 +113,23 @@ class Relaxed(Marginal):
     Potentials count from `origin`, as if that much were taken off every cost.
     """
 
-    exact: ClassVar[bool] = False
+    binding: ClassVar[bool] = False
     rho: Array
     origin: Array | float = 0.0
 
+    @property
+    def stiffness(self) -> Array:
+        return self.rho
+
+    def log_mass(self, potential: Array, unit: Array) -> Array:
+        return jax.nn.logsumexp((self.origin - potential) / self.rho, b=self.weights / unit)
+
     def cap(self, potential: Array) -> Array:
-        vanished = -math.log(jnp.finfo(potential.dtype).tiny)
+        vanished = -math.log(tiny(potential))
         return super().cap(jnp.minimum(potential, self.origin + vanished * self.rho))
 
     def share(self, sums: Array) -> Array:
-        return jnp.clip(sums.sum() / self.weights.sum(), jnp.finfo(sums.dtype).tiny ** 0.6, 1)
+        return jnp.clip(sums.sum() / self.weights.sum(), tiny(sums) ** 0.6, 1)
 
     def _exponent(self, s: Array | float) -> Array:
         return -(self.base - self.origin + self.epsilon * s) / self.rho
@@ -119,14 +156,15 @@ class Relaxed(Marginal):
 class Capped(Marginal):
     """Sums up to the weights, where each unit left over costs `ceiling` (which may be +inf)."""
 
-    exact: ClassVar[bool] = False
+    binding: ClassVar[bool] = False
+    has_gauge: ClassVar[bool] = False
     ceiling: Array
 
     def cap(self, potential: Array) -> Array:
         return super().cap(jnp.minimum(potential, self.ceiling))
 
     def share(self, sums: Array) -> Array:
-        noise = _CAPPED_NOISE * jnp.finfo(sums.dtype).eps
+        noise = NOISE * roundoff(sums)
         return jnp.clip(sums.sum() / self.weights.sum(), noise, 1)
 
     def _unused(self, s: Array | float) -> Array:

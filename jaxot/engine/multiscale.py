@@ -2,108 +2,91 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import in_blocks, indices, reciprocal
-from jaxot.core.xla import opaque, take
+from jaxot.core.numerics import in_blocks, reciprocal, roundoff
+from jaxot.core.trees import State
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Sparse
 from jaxot.costs.metrics import is_builtin
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.engine.driver import Progress
+from jaxot.engine.attempts import follow
+from jaxot.engine.driver import Progress, stage
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
-from jaxot.engine.path import Path, Run, walk
-from jaxot.engine.support import Support, best_for_rows, on_moving_support
-from jaxot.spatial.kdtree import kd_order
+from jaxot.engine.order import SUPPORT, has_many_points, is_large, presorted
+from jaxot.engine.path import Path, Position, Rule, Start
+from jaxot.engine.support import Support, best_for_rows
 
-SUPPORT = 10
-"""The pairs a point on which solvers that go sparse by themselves work."""
-
-_DENSE_ENTRIES = 2**21
-_MERGED = 8
-_BLURRED = 5
-_MULTILEVEL_POINTS = 20_000
-_HANDOVER_SHARPNESS = 0.2
-_STEPS_A_LEVEL = 40
-_SPARSE_GROWTH = 2.0
-
-
-class Start(NamedTuple):
-    """A column potential, and the path on which to go on from it."""
-
-    progress: Progress
-    path: Path
-
-
-def is_large(cost: Any) -> bool:
-    """Whether a moving support is faster than all pairs."""
-    n, m = cost.shape
-    return not isinstance(cost, Sparse) and n * m > _DENSE_ENTRIES and min(n, m) > 4 * SUPPORT
-
-
-def sort_points(cost: Blockwise) -> tuple[Blockwise, Array, Array]:
-    """Both clouds in k-d order, in which runs of points merge well and gathers hit the cache."""
-    row_order, col_order = kd_order(cost.x), kd_order(cost.y)
-    return _in_order(cost, take(cost.x, row_order), take(cost.y, col_order)), row_order, col_order
-
-
-def sort_problem(problem: Problem) -> tuple[Problem, Array, Array]:
-    """A problem with its points in k-d order if they are many, and the orders used."""
-    cost = problem.cost
-    if not (isinstance(cost, Blockwise) and is_large(cost)):
-        n, m = cost.shape
-        return problem, indices(n), indices(m)
-    cost, row_order, col_order = sort_points(cost)
-    rows = dataclasses.replace(problem.rows, weights=problem.rows.weights[row_order])
-    cols = dataclasses.replace(problem.cols, weights=problem.cols.weights[col_order])
-    return Problem(cost, rows, cols, problem.epsilon), row_order, col_order
-
-
-def unsorted(values: Array, order: Array) -> Array:
-    """Put values of sorted points back in the caller's order."""
-    return values.at[order].set(values)
-
-
-def _in_order(cost: Blockwise, x: Array, y: Array) -> Blockwise:
-    orders = (
-        opaque(indices(len(x))),
-        opaque(indices(len(y))),
-    )
-    return dataclasses.replace(cost, x=x, y=y, orders=orders)
+_MERGED = 8  # Points of a cell: three levels of the tree, so that few levels are compiled.
+_BLURRED = 5  # No plan is sharp before epsilon has fallen by this factor. Not tuned.
+_MULTILEVEL_POINTS = 20_000  # From here the multilevel preconditioner pays. By trial.
+_HANDOVER_SHARPNESS = 0.2  # About five pairs a point, which half a support holds.
+_STEPS_A_LEVEL = 40  # A start that needs more for one epsilon is left as it is. Not tuned.
+_SPARSE_GROWTH = 2.0  # Of 1 / epsilon a stage: small, since a support lags behind. By trial.
+_START_TOL = 1e-4  # The error of a start at its last epsilon: float32's default.
 
 
 def cold_start(problem: Problem) -> Start:
     """The top of the central path."""
-    spread, offsets = spread_and_offsets(problem.cost, problem.rows.weights, problem.cols.weights)
-    g = offsets if problem.cols.exact else problem.cols.cap(jnp.zeros_like(offsets))
-    resolved = 8 * jnp.finfo(g.dtype).eps * jnp.abs(g).max()
+    spread, offsets = spread_and_offsets(problem.cost, *problem.weights)
+    g = problem.cols.cold(offsets)
+    resolved = 8 * roundoff(g) * jnp.abs(g).max()
     return Start(Progress.at(problem, g), Path(jnp.maximum(spread / 4, resolved)))
 
 
 def sparse_start(problem: Problem, max_steps: Array) -> Start:
     """A point on the path from which a moving support can take over. Points must be sorted."""
-    cost = problem.cost
-    n, m = cost.shape
-    if isinstance(cost, Blockwise) and is_large(cost):
+    cost, (n, m) = problem.cost, problem.cost.shape
+    if has_many_points(cost):
         x, rows = _merged(cost, cost.x, problem.rows, n * _MERGED >= m)
         y, cols = _merged(cost, cost.y, problem.cols, m * _MERGED >= n)
-        coarse = Problem(_in_order(cost, x, y), rows, cols, problem.epsilon)
-    else:
-        coarse = problem
-    sparse = coarse is not problem and is_large(coarse.cost)
-    progress, path = sharpened(coarse, _HANDOVER_SHARPNESS, max_steps, sparse)
-    assert path.first is not None
-    f, g = progress.dual.potentials(path.first)
-    if coarse is not problem:
-        assert isinstance(cost, Blockwise)
-        between = Problem(_in_order(cost, x, cost.y), rows, problem.cols, path.first)
+        coarse = Problem(presorted(cost, x, y), rows, cols, problem.epsilon)
+        progress, path = sharpened(coarse, _HANDOVER_SHARPNESS, max_steps, is_large(coarse.cost))
+        between = Problem(presorted(cost, x, cost.y), rows, problem.cols, path.first)
+        f = progress.dual.potentials(path.first)[0]
         g = best_for_rows(between.T, f, SUPPORT, sampled=True).potential
+    else:
+        progress, path = sharpened(problem, _HANDOVER_SHARPNESS, max_steps, sparse=False)
+        g = progress.dual.potentials(path.first)[1]
     return Start(Progress.at(problem, g)._replace(steps=progress.steps), path)
+
+
+def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
+    """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
+    start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
+    (n, m), top = problem.cost.shape, start.path.start
+    finest = top * max(1 / (n * m), 32 * roundoff(problem.cost))
+    problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
+    support = Support.empty(problem.cost, SUPPORT) if sparse else None
+    problem = problem if sparse else problem.on(problem.cost.stored_if_small())
+    multilevel = sparse and min(n, m) > _MULTILEVEL_POINTS
+    run = functools.partial(stage, dtype=jnp.float32, multilevel=multilevel)
+    rule = _UntilSharp(goal, top / _BLURRED)
+    end = follow(problem, start, _START_TOL, max_steps, run, rule=rule, support=support)
+    return Start(end.progress, Path(top, _SPARSE_GROWTH, first=end.memo.epsilon))
+
+
+@dataclasses.dataclass(frozen=True)
+class _UntilSharp(Rule):
+    goal: float
+    blurred: Array
+    """The epsilon from which up there is no need to look."""
+
+    def memo(self, progress: Progress, support: Support | None) -> State:
+        return State(solved_at=progress.steps, epsilon=self.blurred)
+
+    def after(self, solved: Problem, at: Position) -> tuple[Position, Array]:
+        progress = at.progress
+        look = progress.converged & (solved.epsilon < self.blurred)
+        sharp = lax.cond(
+            look, lambda: _sharpness(solved, progress.dual) >= self.goal, lambda: False
+        )
+        solved_at = jnp.where(progress.converged, progress.steps, at.memo.solved_at)
+        memo = State(solved_at=solved_at, epsilon=solved.epsilon)
+        return at._replace(memo=memo), sharp | (progress.steps - solved_at > _STEPS_A_LEVEL)
 
 
 def _merged(
@@ -121,7 +104,7 @@ def _merged(
     return heaviest, dataclasses.replace(marginal, weights=totals)
 
 
-def sharpness(problem: Problem, dual: Dual) -> Array:
+def _sharpness(problem: Problem, dual: Dual) -> Array:
     """About 1 over the number of pairs among which a point's mass is split."""
     kernel = problem.kernel(dual, jnp.float32)
     # The mean share, by mass, that a pair carries of the lighter of its row and its column.
@@ -133,39 +116,3 @@ def sharpness(problem: Problem, dual: Dual) -> Array:
         *jax.tree.map(lambda side: side.astype(jnp.float32), (row, col)),
     )
     return filled.sum(1).sum() * reciprocal(kernel.rows.demand(dual.s).sum())
-
-
-def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
-    """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
-    start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
-    n, m = problem.cost.shape
-    finest = start.path.start * max(1 / (n * m), 32 * float(jnp.finfo(problem.cost.dtype).eps))
-    problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
-
-    support = Support.empty(problem.cost, SUPPORT) if sparse else None
-    if not sparse:
-        problem = dataclasses.replace(problem, cost=problem.cost.stored_if_small())
-
-    def visit(
-        run: Run, here: Problem, progress: Progress, memo: tuple[Support | None, Array]
-    ) -> tuple[Progress, Any, Array]:
-        support, since = memo
-        run = functools.partial(run, multilevel=min(n, m) > _MULTILEVEL_POINTS)
-        if support is None:
-            progress = run(here, progress)
-        else:
-            progress, support = on_moving_support(run, here, progress, support, SUPPORT)
-            here = support.restrict(here)
-        worth_a_look = progress.converged & (here.epsilon * _BLURRED < start.path.start)
-        sharp = lax.cond(
-            worth_a_look, lambda: sharpness(here, progress.dual) >= goal, lambda: False
-        )
-        stuck = ~progress.converged & (progress.steps - since > _STEPS_A_LEVEL)
-        since = jnp.where(progress.converged, progress.steps, since)
-        return progress, (support, since), sharp | stuck
-
-    memo = support, start.progress.steps
-    progress, _, epsilon = walk(
-        problem, start.progress, 1e-4, max_steps, start.path, visit, memo, dtype=jnp.float32
-    )
-    return Start(progress, Path(start.path.start, _SPARSE_GROWTH, warm=True, first=epsilon))

@@ -1,20 +1,31 @@
-"""The balancing methods by name, and the controls of their path."""
+"""The options of the solvers: checked once, and then passed on as one record."""
 
-from typing import Any
+import dataclasses
+import functools
+import math
+from collections.abc import Collection
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxot.core.checks import as_count, as_scalar
-from jaxot.core.status import Fault, Faults
+from jaxot.core.checks import as_count, as_scalar, positive, require_choice
+from jaxot.core.numerics import ByType
+from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree, static
-from jaxot.engine.driver import Step
+from jaxot.costs.forms import Form, Stored
+from jaxot.engine.driver import Stage, Step, stage
+from jaxot.engine.implicit import DIFF_MODES
 from jaxot.engine.paper import kr_step, lb_step, ne_step, sk_step
 from jaxot.engine.path import Path
 from jaxot.engine.tuned import tuned_step
 
-LOOSEST_TOL = 1e-2
-"""How far rounding may loosen a default tolerance, as a share of the mass."""
+TOL = ByType(float32=1e-4, float64=1e-8)  # The default error: about half of the type's digits.
+LOOSEST_TOL = 1e-2  # How far rounding may loosen that. Beyond it a plan is of no use.
+REL_EPSILON = (
+    0.05  # The default epsilon, in spreads: the share of a cost's scale that OTT-JAX uses.
+)
 
 STEPS: dict[str, Step] = {
     "auto": tuned_step,
@@ -25,47 +36,67 @@ STEPS: dict[str, Step] = {
 }
 
 
-def default_max_steps(method: str, entries: int) -> int:
-    """A step limit that lets the method finish on a matrix with this many entries, if it can."""
-    return max(10_000, min(2_000_000, 10**10 // entries)) if method == "sk" else 1000
-
-
 @pytree
-class PathOptions:
-    """The paper's controls, each None for its default."""
+class Options:
+    """The keywords of `solve`, of which other solvers take some. None stands for the default."""
 
-    start_epsilon: Array | None
-    growth: Array | None
-    stage_tol: Array | None
-    max_steps: Array | int | None
-    method: str = static()
-    history: int | None = static()
+    epsilon: Any = None
+    rel_epsilon: Any = REL_EPSILON
+    rho: Any = None
+    tol: Any = None
+    max_steps: Any = None
+    start_epsilon: Any = None
+    growth: Any = None
+    stage_tol: Any = None
+    support_threshold: Any = None
+    support_updates: Any = None
+    support: int | None = static(default=None)
+    history: int | None = static(default=None)
+    method: str = static(default="auto")
+    diff: str = static(default="reverse")
 
-    @classmethod
-    def checked(
-        cls, dtype: Any, method: str, max_steps: Any, history: int | None, **numbers: Any
-    ) -> "PathOptions":
-        scalars = {name: as_scalar(name, value, dtype) for name, value in numbers.items()}
-        return cls(
-            max_steps=as_count("max_steps", max_steps),
-            method=method,
-            history=as_count("history", history),
-            **scalars,
-        )
-
-    def path(self, default: Path) -> Path:
-        given: dict[str, Any] = {
-            "start": self.start_epsilon,
-            "growth": self.growth,
-            "tol": self.stage_tol,
+    def checked(self, dtype: DTypeLike, methods: Collection[str] = STEPS) -> Self:
+        """With numbers in the working type. This runs outside jit."""
+        require_choice("method", self.method, methods)
+        require_choice("diff", self.diff, DIFF_MODES)
+        if self.rho is not None and self.method in ("kr", "lb"):
+            raise ValueError(f"method {self.method!r} needs exact marginals; with rho use another")
+        moving = self.support_threshold, self.support_updates
+        if self.support is None and any(value is not None for value in moving):
+            raise ValueError("support_threshold and support_updates need the option support")
+        least = {"max_steps": 0, "history": 0, "support": 1, "support_updates": 1}
+        numbers = {
+            name: as_count(name, value, least[name])
+            if name in least
+            else as_scalar(name, value, dtype)
+            for name, value in vars(self).items()
+            if name not in ("method", "diff")
         }
-        given = {name: value for name, value in given.items() if value is not None}
-        return default._replace(**lax.stop_gradient(given))
+        return dataclasses.replace(self, **numbers)
 
     def faults(self) -> Faults:
-        wrong = [
-            ~(value > 0) for value in (self.start_epsilon, self.stage_tol) if value is not None
-        ]
-        wrong += [] if self.growth is None else [~(self.growth > 1)]
+        """Those of the values, which may be traced."""
+        floors = (self.start_epsilon, 0), (self.stage_tol, 0), (self.growth, 1)
+        wrong = jnp.array([~(value > floor) for value, floor in floors if value is not None], bool)
         message = "start_epsilon and stage_tol must be positive, and growth above 1"
-        return [Fault(message, jnp.array(wrong, bool).any())]
+        return [Fault(message, wrong.any()), positive("rho", self.rho), positive("tol", self.tol)]
+
+    @property
+    def stage(self) -> Stage:
+        return functools.partial(stage, step=STEPS[self.method])
+
+    def path(self, default: Path) -> Path:
+        given = {"start": self.start_epsilon, "growth": self.growth, "tol": self.stage_tol}
+        return default._replace(**{name: x for name, x in given.items() if x is not None})
+
+    def tolerance(self, dtype: DTypeLike) -> Array:
+        return (
+            jnp.asarray(TOL.of(dtype), dtype) if self.tol is None else lax.stop_gradient(self.tol)
+        )
+
+    def step_limit(self, cost: Form, faults: Faults, factor: int = 1, more: int = 0) -> Array:
+        """0 for wrong input. The default lets the method finish on this cost, if it can."""
+        entries = cost.values.size if isinstance(cost, Stored) else math.prod(cost.shape)
+        usual = max(10_000, min(2_000_000, 10**10 // entries)) if self.method == "sk" else 1000
+        limit = factor * usual + more if self.max_steps is None else self.max_steps
+        return jnp.where(any_fault(faults), 0, jnp.asarray(limit, jnp.int32))

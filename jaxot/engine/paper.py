@@ -7,19 +7,19 @@ scalings by `exp(size * d)`; KR and LB multiply them by `1 + size * d`.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.trees import select
+from jaxot.core.numerics import roundoff
+from jaxot.core.trees import State, repeat, select
 from jaxot.engine.kernel import Kernel, Scaled
-from jaxot.engine.linear import Hessian
+from jaxot.engine.linear import MAX_CG, Hessian
 
 Pair = tuple[Array, Array]
 
-_KR_FACTORS = 0.1, 3.0
-_LB_SAFEGUARD = 0.1
-_LONGEST_MOVE = 10.0
-_REGULARISATION = 1e-4
-_ARMIJO = 1e-4
-_MAX_HALVINGS = 30
-_MAX_CG = 1000
+_KR_FACTORS = 0.1, 3.0  # The box for a scaling's change in one step, from Knight and Ruiz.
+_LB_SAFEGUARD = 0.1  # The least factor that LB applies to a scaling: KR's lower bound.
+_LONGEST_MOVE = 10.0  # Of a log-scaling in one NE step, so that trials cannot overflow.
+_REGULARISATION = 1e-4  # Damping of the singular system, in errors. Not tuned.
+_ARMIJO = 1e-4  # The share of the slope's promise that a step must keep: the textbook value.
+_MAX_HALVINGS = 30  # Of a step: a backstop.
 
 
 def sk_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
@@ -53,10 +53,10 @@ def newton_direction(kernel: Kernel, at: Scaled, tol: Array) -> Pair:
     rows, cols = kernel.rows, kernel.cols
     error, hessian = at.error, Hessian.at(kernel, at)
     damping = _REGULARISATION * jnp.minimum(error, 1) * cols.demand(at.t)
-    damping += 4 * jnp.finfo(kernel.dtype).eps * hessian.col_diagonal
+    damping += 4 * roundoff(kernel) * hessian.col_diagonal
     forcing = jnp.clip(jnp.maximum(jnp.sqrt(error), 0.3 * tol / error), 1e-3, 0.1)
-    ds, dt = hessian.solve(kernel.shortfall(at), damping, forcing, _MAX_CG)
-    if rows.exact and cols.exact:
+    ds, dt = hessian.solve(kernel.shortfall(at), damping, forcing, MAX_CG)
+    if rows.binding and cols.binding:
         lines = jnp.sum(rows.live, dtype=ds.dtype) + jnp.sum(cols.live, dtype=ds.dtype)
         null_part = (ds.sum() - dt.sum()) / lines
         return jnp.where(rows.live, ds - null_part, 0), jnp.where(cols.live, dt + null_part, 0)
@@ -75,14 +75,14 @@ def _backtrack(
     """Halve the step until the paper's objective, which is minus the dual one, falls enough."""
     slope = sum(jnp.sum(g * d) for g, d in zip(kernel.shortfall(at), direction, strict=True))
     sizes = 1 + jnp.abs(at.s).max() + jnp.abs(at.t).max()
-    rounding = 4 * jnp.finfo(kernel.dtype).eps * at.row_sums.sum() * sizes
-    State = tuple[Array, Scaled, Array]
+    rounding = 4 * roundoff(kernel) * at.row_sums.sum() * sizes
 
     def judged(size: Array, moved: Scaled) -> State:
-        return size, moved, kernel.rise(at, moved) >= _ARMIJO * size * slope - rounding
+        enough = kernel.rise(at, moved) >= _ARMIJO * size * slope - rounding
+        return State(size=size, at=moved, more=~enough)
 
     def halve(state: State) -> State:
-        size = state[0] / 2
+        size = state.size / 2
         ds, dt = (jnp.log1p(size * side) if linear else size * side for side in direction)
         tried = judged(size, kernel.scaled(at.s + ds, at.t + dt))
         if not linear:
@@ -90,12 +90,8 @@ def _backtrack(
         # Where rows and columns move against each other, (1 + d)(1 - d) loses mass, and that hides
         # the gain of all but tiny steps. Refitting the rows descends on the same objective.
         return lax.cond(
-            tried[2], lambda: tried, lambda: judged(size, kernel.with_fitted_rows(at.t + dt))
+            tried.more, lambda: judged(size, kernel.with_fitted_rows(at.t + dt)), lambda: tried
         )
 
-    size, moved, accepted = lax.while_loop(
-        lambda state: ~state[2] & (state[0] > longest * 2.0**-_MAX_HALVINGS),
-        halve,
-        (2 * longest, at, jnp.array(False)),
-    )
-    return select(accepted, moved, at), size
+    end = repeat(halve, _MAX_HALVINGS + 1, size=2 * longest, at=at, more=True)
+    return select(end.more, at, end.at), end.size

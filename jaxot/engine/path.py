@@ -1,196 +1,176 @@
-"""The central path: stages of the driver at falling epsilon, each started from the last."""
+"""The central path: one loop of stages at falling epsilon, on all pairs or on a moving support."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.status import Status
 from jaxot.core.trees import select
-from jaxot.engine.careful import careful_stage
-from jaxot.engine.driver import Progress, Step, stage
+from jaxot.engine.driver import Progress, Stage
 from jaxot.engine.feasibility import violates_hall
 from jaxot.engine.gauge import Shrinking, levelled
-from jaxot.engine.kernel import Problem, pays_in_float32
-from jaxot.engine.marginals import Relaxed
-from jaxot.engine.tuned import tuned_step
+from jaxot.engine.kernel import Problem
+from jaxot.engine.support import Support
 
-_POOR_START = 0.5
-_FIRST_STAGE_TOL = 0.05
-_TIGHTEST_STAGE_TOL = 1e-7
-_FAILURES_BEFORE_RETREAT = 3
-_MAX_RETREATS = 32
-# Of the tolerance after a retreat. Less repeats the same failure several times on histograms.
-_STRICTER = 100
-_MAX_IDLE_STAGES = 200
-_ROUGH_TOL = 5e-7
-# Of a careful path's inner stages, in roundings: mass that lags is what the path is there to move.
-_CAREFUL_TOL = 100
-# Of the first epsilon over the last, within the range of float32.
-LONGEST_PATH = 1e36
+_POOR_START = 0.5  # The error from which a warm start is no better than a cold one. Not tuned.
+_STAGE_TOL = 1e-7, 0.05  # The least tolerance of an inner stage, and that of the first. By trial.
+_FAILURES = 3  # Stages in a row that drift too far, before the first retreat. Not tuned.
+_STRICTER = 100  # Of the tolerance after a retreat. Less repeats the failure on histograms.
+_MAX_RETREATS = 32  # Of two levels each: a backstop.
+_MAX_IDLE_STAGES = 200  # Stages without a step or a new level: a backstop.
+LONGEST_PATH = 1e36  # The first epsilon over the last, within the range of float32.
 
 
 class Path(NamedTuple):
     """Epsilon falls from about `start` by `growth` a stage, and inner stages are solved to `tol`.
 
-    By default that tolerance falls with epsilon: mass left misplaced costs ever more steps later.
-    A `warm` path tries the epsilon `first`, by default the last, and climbs if it starts poorly.
+    At 0 that tolerance falls with epsilon: mass left misplaced costs ever more steps later.
+    A warm path tries the epsilon `first`, or at 0 the last, and climbs if it starts poorly.
     No retreat starts from `highest` or above: where pairs are forbidden, no epsilon may be easy.
-    After `patience` steps without a new level the path gives up, for a `careful` one to take over.
     """
 
-    start: Array
-    growth: Array | float = 3.0
-    tol: Array | float | None = None
-    warm: bool = False
-    first: Array | None = None
-    highest: Array | float = jnp.inf
-    patience: Array | int | None = None
-    careful: bool = False
+    start: Any
+    growth: Any = 3.0
+    tol: Any = 0.0
+    first: Any = jnp.inf
+    highest: Any = jnp.inf
+
+
+class Start(NamedTuple):
+    """A column potential, and the path on which to go on from it."""
+
+    progress: Progress
+    path: Path
+
+
+class Position(NamedTuple):
+    """Where a walk stands: the progress, the pairs in use if they move, and a rule's `memo`."""
+
+    progress: Progress
+    support: Support | None
+    memo: Any
+
+
+class Rule:
+    """When a walk ends. This one lets it go on to the problem's epsilon."""
+
+    def memo(self, progress: Progress, support: Support | None) -> Any:
+        """What the rule knows before the first stage."""
+
+    def tol(self, memo: Any) -> Array | float:
+        """A bound on the next stage's tolerance."""
+        return jnp.inf
+
+    def after(self, solved: Problem, at: Position) -> tuple[Position, Array | bool]:
+        """The position after a stage, and whether to stop there."""
+        return at, False
+
+    def is_settled(self, at: Position) -> Array:
+        """Whether the end of a walk leaves nothing for a more careful one to mend."""
+        return ~at.progress.unfinished & jnp.isfinite(at.progress.error)
+
+
+class Leg(NamedTuple):
+    """One walk, if it is `needed`. It gives up after `patience` steps without a new level."""
+
+    start: Start
+    tol: Array
+    max_steps: Array
+    patience: Array
+    needed: Array | bool = True
     is_absorbed: Array | None = None
     """Whether the first stage may keep the potentials as they are."""
 
 
-Run = Callable[..., Progress]
-"""`stage`, with the tolerance and the limits of the present level of the path."""
+class _Retreats(NamedTuple):
+    """Potentials that have far to go get there sooner at a larger epsilon."""
 
-Visit = Callable[[Run, Problem, Progress, Any], tuple[Progress, Any, Array]]
-"""What to do at a level, given a memo: it returns the progress, the memo and whether to stop."""
+    failures: Array
+    """Stages in a row whose scalings grew too far."""
+    made: Array
+    tol: Array
+    """Under the error that caused the last retreat, so that the retreat mends it."""
 
-
-def follow(
-    problem: Problem,
-    progress: Progress,
-    tol: Array | float,
-    max_steps: Array | int,
-    path: Path | None = None,
-    step: Step = tuned_step,
-    *,
-    may_be_infeasible: bool = False,
-) -> Progress:
-    """Solve `problem` to `tol`, along the central path if one is given. It has no derivative.
-
-    With `may_be_infeasible`, stages that fail look for a proof that no plan exists.
-    """
-    problem, progress, tol = lax.stop_gradient((problem, progress, tol))
-
-    def visit(run: Run, here: Problem, before: Progress, _: None) -> tuple[Progress, None, Array]:
-        after = run(here, before)
-        after = with_infeasibility(here, before, after, tol) if may_be_infeasible else after
-        return after, None, after.status == Status.INFEASIBLE.value
-
-    if step is tuned_step and pays_in_float32(problem.cost) and path and not path.careful:
-        rough_tol = jnp.maximum(tol - _ROUGH_TOL / 2, _ROUGH_TOL)
-        progress = walk(problem, progress, rough_tol, max_steps, path, visit, dtype=jnp.float32)[0]
-        gave_up = progress.status == Status.MAX_STEPS.value
-        max_steps = jnp.where(gave_up, progress.steps, max_steps)
-        path = path._replace(warm=True, first=None, is_absorbed=progress.converged)
-    return walk(problem, progress, tol, max_steps, path, visit, step=step)[0]
-
-
-def with_infeasibility(
-    problem: Problem, before: Progress, after: Progress, tol: Array | float
-) -> Progress:
-    """Mark a stage that failed as infeasible, if the way that its potentials ran proves it."""
-    rise = (after.dual.g - before.dual.g) / problem.epsilon + after.dual.t - before.dual.t
-    proven = lax.cond(after.converged, lambda: False, lambda: violates_hall(problem, rise, tol))
-    return after._replace(status=jnp.where(proven, Status.INFEASIBLE.value, after.status))
+    def after(self, failures: Array, allowed: Array, error: Array) -> tuple["_Retreats", Array]:
+        now = allowed & (failures >= _FAILURES * (1 + self.made)) & (self.made < _MAX_RETREATS)
+        return _Retreats(
+            failures, self.made + now, jnp.where(now, error / _STRICTER, self.tol)
+        ), now
 
 
 class _Walk(NamedTuple):
-    progress: Progress
-    memo: Any
+    at: Position
     level: Array
     """Stages left: epsilon is `growth ** level` times the problem's."""
     settled: Array
     """The column potential at the last stage that was solved."""
-    solved: Array
-    failures: Array
-    """Stages in a row whose scalings grew too far."""
-    retreats: Array
-    strict: Array
-    """A tolerance under the error that caused a retreat, so that the retreat mends it."""
-    idle: Array
-    visits: Array
-    lowest: Array
-    """The lowest level that was solved, and the steps until then."""
-    steps_to_lowest: Array
+    in_a_row: Array
+    """Whether no climb or trial has come since."""
+    retreats: _Retreats
     shrinking: Shrinking
-    began_again: Array
+    may_restart: Array
+    idle: Array
+    lowest: Array
+    """The lowest level that was solved, and the step by which a lower one is due."""
+    due: Array
+    is_absorbed: Array | None
     done: Array
 
 
 def walk(
-    problem: Problem,
-    progress: Progress,
-    tol: Array | float,
-    max_steps: Array | int,
-    path: Path | None,
-    visit: Visit,
-    memo: Any = None,
-    *,
-    step: Step = tuned_step,
-    dtype: Any = None,
-) -> tuple[Progress, Any, Array]:
+    problem: Problem, leg: Leg, at: Position, run: Stage, rule: Rule, proof_tol: Array | None
+) -> Position:
     """Visit each level of the path until it is solved, down to the problem's epsilon.
 
-    Returns the progress, the memo and the epsilon of the last visit.
+    With a `proof_tol`, stages that fail look for a proof that no plan comes that near.
     """
-    given = path or Path(problem.epsilon, highest=0.0)
-    start, growth, stage_tol, first = lax.stop_gradient((*given[:3], given.first))
-    if given.careful and stage_tol is None:
-        stage_tol = _CAREFUL_TOL * float(jnp.finfo(problem.epsilon.dtype).eps)
+    (progress, path), max_steps = leg.start, leg.max_steps
 
     def level_of(epsilon: Array) -> Array:
         ratio = jnp.minimum(epsilon / problem.epsilon, LONGEST_PATH)
-        levels = jnp.round(jnp.log(ratio) / jnp.log(growth))
-        return jnp.nan_to_num(jnp.clip(levels, 0, 1000)).astype(problem.epsilon.dtype)
+        return jnp.nan_to_num(jnp.clip(jnp.round(jnp.log(ratio) / jnp.log(path.growth)), 0, 1000))
 
-    top, from_caller = level_of(start), given.warm and first is None
+    top, warm, from_caller = level_of(path.start), path.first < jnp.inf, path.first == 0
 
     def advance(walk: _Walk) -> _Walk:
-        here = problem.at_epsilon(problem.epsilon * growth**walk.level)
-        last = walk.level == 0
-        may_climb = given.warm & (walk.progress.steps == progress.steps) & (walk.solved == 0)
-        may_climb &= (walk.level < top) & ~walk.shrinking.on_trial
-        loose = jnp.maximum(_FIRST_STAGE_TOL * (here.epsilon / start) ** 0.75, _TIGHTEST_STAGE_TOL)
-        loose = jnp.minimum(loose if stage_tol is None else stage_tol, walk.strict)
-        limit = max_steps
-        if given.patience is not None:
-            limit = jnp.minimum(max_steps, walk.steps_to_lowest + given.patience)
-        is_absorbed = given.is_absorbed
-        if is_absorbed is not None:
-            is_absorbed &= walk.visits == 0
-        run = functools.partial(
-            careful_stage if given.careful else stage,
-            tol=jnp.where(last, tol, jnp.maximum(tol, loose)),
-            max_steps=limit,
-            step=step,
-            dtype=dtype,
-            inner=~last,
-            is_absorbed=is_absorbed,
-            give_up_above=jnp.where(may_climb | walk.shrinking.on_trial, _POOR_START, jnp.inf),
+        here = problem.at_epsilon(problem.epsilon * path.growth**walk.level)
+        before, last, on_trial = walk.at.progress, walk.level == 0, walk.shrinking.on_trial
+        may_climb = warm & (before.steps == progress.steps) & ~walk.in_a_row
+        may_climb &= (walk.level < top) & ~on_trial
+        loose = jnp.maximum(_STAGE_TOL[0], _STAGE_TOL[1] * (here.epsilon / path.start) ** 0.75)
+        loose = jnp.minimum(jnp.where(path.tol > 0, path.tol, loose), walk.retreats.tol)
+        tol, limit = (
+            jnp.maximum(leg.tol, jnp.where(last, 0, loose)),
+            jnp.minimum(max_steps, walk.due),
         )
-        after, memo, stop = visit(run, here, walk.progress, walk.memo)
-        solved = after.status != Status.MAX_STEPS.value
-        spent = after.steps >= max_steps
-        idle = after.steps == walk.progress.steps
+        stage = functools.partial(
+            run,
+            tol=jnp.minimum(tol, rule.tol(walk.at.memo)),
+            max_steps=limit,
+            inner=~last,
+            is_absorbed=walk.is_absorbed,
+            give_up_above=jnp.where(may_climb | on_trial, jnp.full_like(tol, _POOR_START), jnp.inf),
+        )
+        at, stop = _visit(stage, here, walk.at, rule, proof_tol)
+        after = at.progress
+        solved, spent, idle = (
+            ~after.unfinished,
+            after.steps >= max_steps,
+            after.steps == before.steps,
+        )
 
         f, g = levelled(here, after.dual)
         shrinking, undo, factor = walk.shrinking.after(here, f, g, solved & ~spent)
-        reset = shrinking.on_trial
-        solved &= ~undo
+        reset, solved = shrinking.on_trial, solved & ~undo
         # A bloated start may be too far down the path for 0 to replace it. Begin again at the top.
-        afresh = from_caller & undo & walk.shrinking.from_zero & ~walk.began_again & ~spent
+        afresh = walk.may_restart & undo & walk.shrinking.from_zero & ~spent
         shrinking = select(afresh, Shrinking.start(problem, warm=False), shrinking)
 
-        failures = jnp.where(solved | undo, 0, walk.failures + ~idle)
-        # Potentials that have far to go get there sooner at a larger epsilon.
-        failing = failures >= _FAILURES_BEFORE_RETREAT * (1 + walk.retreats)
-        retreats = failing & (walk.retreats < _MAX_RETREATS) & (here.epsilon < given.highest)
-        climbs = jnp.where(retreats, 2, (may_climb & idle) * jnp.clip(top - walk.level, 0, 2))
+        failures = jnp.where(solved | undo, 0, walk.retreats.failures + ~idle)
+        error = jnp.fmin(loose, after.error)
+        retreats, retreat = walk.retreats.after(failures, here.epsilon < path.highest, error)
+        climbs = jnp.where(retreat, 2, (may_climb & idle) * jnp.clip(top - walk.level, 0, 2))
         gives_up = ~solved & ~spent & (after.steps >= limit)
         done = stop | gives_up | (last & ~reset & ~undo & (solved | spent))
         level = jnp.where(solved, walk.level - 1, walk.level + climbs)
@@ -198,47 +178,56 @@ def walk(
         level = jnp.where(afresh & ~done, top, level)
 
         # Potentials are nearly linear in epsilon, so extrapolate from the last two stages.
-        ahead = jnp.where(solved & (walk.solved > 0), g + (g - walk.settled) / growth, g)
+        ahead = jnp.where(solved & walk.in_a_row, g + (g - walk.settled) / path.growth, g)
         ahead = jnp.where(reset, factor * g, jnp.where(undo, walk.settled * ~afresh, ahead))
-        restart = after.dual._replace(g=ahead, t=jnp.zeros_like(g))
-        stays = (level == walk.level) & ~reset & ~undo
-        keep = done | (stays & (not isinstance(problem.rows, Relaxed)))
+        stays = (level == walk.level) & ~reset & ~undo & (problem.stiffness == jnp.inf)
+        dual = select(done | stays, after.dual, after.dual._replace(g=ahead, t=jnp.zeros_like(g)))
         lower = solved & (walk.level < walk.lowest)
         return _Walk(
-            progress=after._replace(dual=select(keep, after.dual, restart)),
-            memo=memo,
+            at=at._replace(progress=after._replace(dual=dual)),
             level=level,
             settled=jnp.where(solved, g, walk.settled),
-            solved=jnp.where((climbs > 0) | reset | undo, 0, walk.solved + solved),
-            failures=failures,
-            retreats=walk.retreats + retreats,
-            strict=jnp.where(retreats, jnp.fmin(loose, after.error) / _STRICTER, walk.strict),
-            idle=walk.idle + (idle & (level >= walk.level) & ~reset),
-            visits=walk.visits + 1,
-            lowest=jnp.where(afresh, jnp.inf, jnp.where(lower, walk.level, walk.lowest)),
-            steps_to_lowest=jnp.where(lower, after.steps, walk.steps_to_lowest),
+            in_a_row=(walk.in_a_row | solved) & ~((climbs > 0) | reset | undo),
+            retreats=retreats,
             shrinking=shrinking,
-            began_again=walk.began_again | afresh,
+            may_restart=walk.may_restart & ~afresh,
+            idle=walk.idle + (idle & (level >= walk.level) & ~reset),
+            lowest=jnp.where(afresh, jnp.inf, jnp.where(lower, walk.level, walk.lowest)),
+            due=jnp.where(lower, after.steps + leg.patience, walk.due),
+            is_absorbed=None if walk.is_absorbed is None else jnp.array(False),
             done=done,
         )
 
-    zero, far, no = jnp.int32(0), top + jnp.inf, jnp.array(False)
+    zero, far = jnp.int32(0), jnp.full_like(top, jnp.inf)
     begin = _Walk(
-        progress=progress,
-        memo=memo,
-        level=level_of(problem.epsilon if first is None else first) if given.warm else top,
+        at=at._replace(progress=progress),
+        level=jnp.where(warm, level_of(path.first), top),
         settled=progress.dual.g,
-        solved=zero,
-        failures=zero,
-        retreats=zero,
-        strict=far,
-        idle=zero,
-        visits=zero,
-        lowest=far,
-        steps_to_lowest=progress.steps,
+        in_a_row=jnp.array(False),
+        retreats=_Retreats(zero, zero, far),
         shrinking=Shrinking.start(problem, from_caller),
-        began_again=no,
-        done=no,
+        may_restart=from_caller,
+        idle=zero,
+        lowest=far,
+        due=progress.steps + leg.patience,
+        is_absorbed=leg.is_absorbed,
+        done=jnp.logical_not(leg.needed),
     )
-    end = lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin)
-    return end.progress, end.memo, problem.epsilon * growth**end.level
+    return lax.while_loop(lambda w: ~w.done & (w.idle < _MAX_IDLE_STAGES), advance, begin).at
+
+
+def _visit(
+    stage: Stage, problem: Problem, at: Position, rule: Rule, proof_tol: Array | None
+) -> tuple[Position, Array]:
+    if at.support is None:
+        after, support = stage(problem, at.progress), None
+    else:
+        after, support = at.support.stage(stage, problem, at.progress)
+    if proof_tol is not None:
+        old, new = at.progress.dual, after.dual
+        rise = (new.g - old.g) / problem.epsilon + new.t - old.t
+        proof = functools.partial(violates_hall, problem, rise, proof_tol)
+        after = after.infeasible_if(lax.cond(after.converged, lambda: False, proof))
+    solved = problem if support is None else support.restrict(problem)
+    at, stop = rule.after(solved, Position(after, support, at.memo))
+    return at, stop | after.infeasible

@@ -9,17 +9,17 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, reciprocal
 from jaxot.core.pairs import Pairs, first_kept, is_repeat
+from jaxot.core.trees import pytree, static
 from jaxot.core.xla import take
 from jaxot.costs.forms import Form, Sparse
-from jaxot.engine.driver import Progress
-from jaxot.engine.kernel import Dual, Problem
-from jaxot.engine.path import Run
+from jaxot.engine.driver import Progress, Stage
+from jaxot.engine.kernel import Problem
 from jaxot.spatial.search import best
 
-_CARRYING_SHARE = 0.05
-_CROWDED_RIM = 0.2
-_AGEING = 10
-_ROOM = 0.625
+_CARRYING_SHARE = 0.05  # A pair that carries this much of a line stays in the support. By trial.
+_CROWDED_RIM = 0.2  # The share of the mass on the worst pairs at which the support moves. By trial.
+_AGEING = 10  # The fall of epsilon after which it moves anyway: about two stages.
+_ROOM = 0.625  # Slots for each pair that is chosen. Rows and columns mostly choose alike.
 
 
 class Choice(NamedTuple):
@@ -35,7 +35,6 @@ class Choice(NamedTuple):
 def best_for_rows(problem: Problem, g: Array, k: int, sampled: bool) -> Choice:
     """Each row's k heaviest pairs under the column potential `g`, or k `sampled` by their mass."""
     cost, epsilon = problem.cost, problem.epsilon
-    assert not isinstance(cost, Sparse)
     offers = weighted(g, problem.cols.weights, epsilon)
     cols, scores = (part.T for part in best(cost, offers, k + 1, epsilon if sampled else None))
     cutoff = scores[k] if len(scores) > k else jnp.full_like(scores[0], jnp.inf)
@@ -75,15 +74,8 @@ def union(cost: Form, groups: list[Pairs], capacity: int) -> tuple[Sparse, Array
     return Sparse(rows, cols, jnp.where(filled, cost.at(rows, cols), jnp.inf), cost.shape), places
 
 
-def shares(problem: Problem, dual: Dual) -> Array:
-    """For a sparse problem, how much of the most that it could carry each pair does."""
-    a, b = reciprocal(problem.rows.weights), reciprocal(problem.cols.weights)
-    plan = problem.plan(dual).map(lambda mass, a, b: mass * jnp.maximum(a, b), a, b)
-    assert isinstance(plan, Sparse)
-    return plan.values
-
-
-class Support(NamedTuple):
+@pytree
+class Support:
     """The pairs in use. Mass on the `rim`, the worst of them, shows that others are missing."""
 
     cost: Sparse
@@ -94,6 +86,8 @@ class Support(NamedTuple):
     stale: Array
     epsilon: Array
     """At which the pairs were chosen."""
+    k: int = static()
+    """The pairs that each line chooses."""
 
     @classmethod
     def empty(cls, cost: Form, k: int) -> "Support":
@@ -102,22 +96,34 @@ class Support(NamedTuple):
         nowhere, none = jnp.zeros(capacity, jnp.int32), jnp.zeros(capacity, bool)
         forbidden = jnp.full(capacity, jnp.inf, cost.dtype)
         unused = Sparse(nowhere, nowhere, forbidden, (n, m))
-        return cls(unused, jnp.zeros_like(forbidden), none, none, jnp.array(True), forbidden[0])
+        return cls(unused, jnp.zeros_like(forbidden), none, none, jnp.array(True), forbidden[0], k)
 
     def restrict(self, problem: Problem) -> Problem:
         """The problem on these pairs, each weighted up to stand for those that were not sampled."""
-        values = self.cost.values + problem.epsilon * self.log_chance
-        return dataclasses.replace(problem, cost=dataclasses.replace(self.cost, values=values))
+        return problem.on(self.cost.holding(self.cost.values + problem.epsilon * self.log_chance))
 
-    def moved(self, problem: Problem, g: Array, k: int) -> "Support":
+    def stage(self, run: Stage, problem: Problem, progress: Progress) -> tuple[Progress, "Support"]:
+        """Run a stage on the support, after moving that if the last stage found it wanting."""
+        g = progress.dual.potentials(problem.epsilon)[1]
+        # Parts of the plan drift apart unseen once no pair in the support links them.
+        old = problem.epsilon * _AGEING < self.epsilon
+        support = lax.cond(self.stale | old, lambda: self.moved(problem, g), lambda: self)
+        restricted = support.restrict(problem)
+        progress = run(restricted, progress)
+        plan, inverses = restricted.plan(progress.dual).stored(), map(reciprocal, problem.weights)
+        share = plan.map(lambda mass, a, b: mass * jnp.maximum(a, b), *inverses).values
+        crowded = jnp.sum(share, where=support.rim) > _CROWDED_RIM * share.sum()
+        carrying, stale = share > _CARRYING_SHARE, crowded | ~progress.converged
+        return progress, dataclasses.replace(support, carrying=carrying, stale=stale)
+
+    def moved(self, problem: Problem, g: Array) -> "Support":
         """Keep the pairs that carry the plan, and add a sample of the others by their mass.
 
         That is the best k where epsilon is small. Among duplicates and in dense clusters, where
         the best k of all rows would be the same few columns, it stays a fair picture of the plan.
         """
-        assert not isinstance(problem.cost, Sparse)
-        (rows, cols, listed), by_rows, by_cols = best_pairs(problem, g, k, sampled=True)
-        half = (k + 1) // 2
+        (rows, cols, listed), by_rows, by_cols = best_pairs(problem, g, self.k, sampled=True)
+        half = (self.k + 1) // 2
         groups = [
             (rows[:half], cols[:half], listed[:half]),
             (self.cost.rows, self.cost.cols, self.carrying),
@@ -136,26 +142,5 @@ class Support(NamedTuple):
         col = weighted(g, problem.cols.weights, epsilon), by_cols.cutoff
         kept = (places >= rows[:half].size) & (places < rows[:half].size + len(self.rim))
         chances = jnp.where(kept, 0, cost.map(log_chance, row, col).values)
-        return self._replace(
-            cost=cost,
-            log_chance=chances,
-            epsilon=epsilon,
-            rim=(places >= rows[:half].size) | (chances < 0),
-        )
-
-
-def on_moving_support(
-    run: Run, problem: Problem, progress: Progress, support: Support, k: int
-) -> tuple[Progress, Support]:
-    """Run a stage on the support, after moving that if the last stage found it wanting."""
-    g = progress.dual.potentials(problem.epsilon)[1]
-    # Parts of the plan drift apart unseen once no pair in the support links them.
-    old = problem.epsilon * _AGEING < support.epsilon
-    support = lax.cond(support.stale | old, lambda: support.moved(problem, g, k), lambda: support)
-    restricted = support.restrict(problem)
-    progress = run(restricted, progress)
-    share = shares(restricted, progress.dual)
-    crowded = jnp.sum(share, where=support.rim) > _CROWDED_RIM * share.sum()
-    return progress, support._replace(
-        carrying=share > _CARRYING_SHARE, stale=crowded | ~progress.converged
-    )
+        rim = (places >= rows[:half].size) | (chances < 0)
+        return dataclasses.replace(self, cost=cost, log_chance=chances, epsilon=epsilon, rim=rim)

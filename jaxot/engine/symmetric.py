@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.numerics import tiny
 from jaxot.core.sharding import whole
 from jaxot.engine.driver import Progress, rescale
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 
-_WIDEST_START = 30.0
+_WIDEST_START = 30.0  # Of a given log-scaling: a product of two stays within float32.
 
 
 def balance_self(
@@ -42,6 +43,6 @@ def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tupl
     size = jnp.asarray(2 / 3, at.s.dtype)
     # The diagonal alone gives `u`, which stands in where the sums of a light line underflow.
     u = kernel.rows.scaling(at.s)
-    sums = jnp.maximum(at.row_sums / jnp.maximum(u, jnp.finfo(u.dtype).tiny), u)
+    sums = jnp.maximum(at.row_sums / jnp.maximum(u, tiny(u)), u)
     response = kernel.rows.respond(sums)
     return _with_both(kernel, at.s + size * (response - at.s)), size

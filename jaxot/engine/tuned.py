@@ -5,16 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.engine.kernel import Kernel, Scaled
+from jaxot.engine.kernel import Kernel, Line, Scaled
 from jaxot.engine.linear import Hessian
 
-_MAX_TRIALS = 20
-_USEFUL_SWEEP = 0.6
-_LONGEST_MOVE = 12.0
-_LOOSEST_CG = 0.25
-_TIGHTEST_CG = 0.05
-_MAX_CG = 1000
-SHORTEST_STEP = 2.0**-12
+_MAX_TRIALS = 20  # Halvings and sweeps in one step: a backstop.
+_USEFUL_SWEEP = 0.6  # Sweeps go on while each leaves at most this share of the error. By trial.
+_LONGEST_MOVE = 12.0  # Of a log-scaling in one step: three stay within the driver's drift.
+_FORCING = 0.05, 0.25  # The range of CG's tolerance, about the root of the error. By trial.
+_SHORTEST_STEP = 2.0**-12  # A line search ends here, where float32 no longer shows a rise.
 
 
 class _Trial(NamedTuple):
@@ -33,22 +31,15 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Sc
     The `first` on a kernel only sweeps, which is often enough. One loop holds the line search and
     the sweeps, because compiling the products is much of the time that a first call takes.
     """
-    direction, slope, rounding = lax.cond(
-        first,
-        lambda: (jnp.zeros_like(at.t), *[jnp.zeros_like(at.error)] * 2),
-        lambda: _newton(kernel, at, tol, first),
-    )
+    line = lax.cond(first, lambda: Line.none(at.t), lambda: _newton(kernel, at, tol, first))
 
     def advance(last: _Trial) -> _Trial:
-        size = jnp.where(last.size > SHORTEST_STEP, last.size / 2, 0)
-        size = jnp.where(last.accepted, last.size, size)
-        t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + size * direction)
+        size = jnp.where(last.accepted, last.size, halved(last.size))
+        t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + size * line.direction)
         tried = kernel.with_fitted_rows(t)
-        enough = kernel.rise(at, tried) >= 0.1 * size * slope - rounding
+        accepted = last.accepted | line.is_enough(kernel.rise(at, tried), size)
         error_before = jnp.where(last.accepted, last.at.error, jnp.inf)
-        return _Trial(
-            tried, size, last.accepted | enough | (size == 0), error_before, last.number + 1
-        )
+        return _Trial(tried, size, accepted, error_before, last.number + 1)
 
     def unfinished(last: _Trial) -> Array:
         useful = (last.at.error > tol) & (last.at.error < _USEFUL_SWEEP * last.error_before)
@@ -60,16 +51,15 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Sc
     return end.at, jnp.minimum(end.size, 1)
 
 
-def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> tuple[Array, Array, Array]:
-    """The direction for `t`, the objective's slope along it, and the objective's rounding error."""
-    eps = jnp.finfo(kernel.dtype).eps
+def halved(size: Array) -> Array:
+    """The next size to try in a line search, which ends at 0."""
+    return jnp.where(size > _SHORTEST_STEP, size / 2, 0)
+
+
+def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> Line:
     gradient = jnp.where(unused, 0, kernel.shortfall(at)[1])  # under vmap it still runs
-    hessian = Hessian.at(kernel, at)
-    # The system is an M-matrix, so this damping keeps every entry of the step within the move.
-    damping = jnp.abs(gradient) / _LONGEST_MOVE + 4 * eps * hessian.col_diagonal
-    forcing = jnp.maximum(jnp.sqrt(at.error / kernel.moved(at)), 0.5 * tol / at.error)
-    direction = hessian.solve_columns(
-        gradient, damping, jnp.clip(forcing, _TIGHTEST_CG, _LOOSEST_CG), _MAX_CG, rough=True
+    forcing = jnp.clip(
+        jnp.maximum(jnp.sqrt(at.error / kernel.moved(at)), tol / 2 / at.error), *_FORCING
     )
-    direction = jnp.clip(direction, -_LONGEST_MOVE, _LONGEST_MOVE)
-    return direction, jnp.sum(gradient * direction), kernel.rounding(at)
+    hessian = Hessian.at(kernel, at)
+    return kernel.line(at, hessian.bounded_step(gradient, _LONGEST_MOVE, forcing, rough=True))

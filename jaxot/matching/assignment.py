@@ -16,7 +16,7 @@ from jaxot.core.status import Fault, Result, Status, any_fault, first_status, re
 from jaxot.core.trees import poison, pytree
 from jaxot.core.xla import opaque
 from jaxot.costs.forms import Form, Stored
-from jaxot.costs.inputs import Cost, as_cost, may_forbid, negated, shape_and_type, to_form
+from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shape_and_type, to_form
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import THOROUGH, Effort, escalate
@@ -101,7 +101,7 @@ def _holds_integers(cost: Cost) -> bool:
 
 
 def assign_checked(
-    cost: Cost, row_mask: Array | None, col_mask: Array | None, *, init: Array | None = None
+    cost: Checked, row_mask: Array | None, col_mask: Array | None, *, init: Array | None = None
 ) -> Assignment:
     """`assign` on checked arguments, optionally from the column potential `init`."""
     return _assign(cost, row_mask, col_mask, None, None, False, False, init, THOROUGH)[0]
@@ -110,7 +110,7 @@ def assign_checked(
 @functools.partial(jax.jit, static_argnames=("maximize", "integer", "effort"))
 @on_any_mesh
 def _assign(
-    cost: Cost,
+    cost: Checked,
     row_mask: Array | None,
     col_mask: Array | None,
     limit: Array | None,

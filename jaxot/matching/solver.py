@@ -15,7 +15,8 @@ from jaxot.costs.spread import NEVER, spread_and_offsets
 from jaxot.engine.gauge import dwarfs
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Capped, Marginal
-from jaxot.engine.multiscale import is_large, sharpened, sort_points, unsorted
+from jaxot.engine.multiscale import sharpened
+from jaxot.engine.order import Order, has_many_points, is_large
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate
 from jaxot.matching.pricing import Lists, price_and_augment
@@ -62,21 +63,16 @@ def optimal_matching(
     problem, g = lax.stop_gradient((problem, g))
     cost, rows, cols = problem.cost, problem.live_rows, problem.live_cols
     chex.assert_shape([rows, cols], [cost.shape[:1], cost.shape[1:]])
-    if not (isinstance(cost, Blockwise) and is_large(cost)):
-        stored = dataclasses.replace(problem, cost=cost.stored_if_small())
-        return _solve(stored, max_steps, g, gated)
-    cost, row_order, col_order = sort_points(cost)
-    ordered = dataclasses.replace(
-        problem, cost=cost, live_rows=rows[row_order], live_cols=cols[col_order]
-    )
-    best = _solve(ordered, max_steps, None if g is None else g[col_order], gated)
-
-    def rows_restored(found: Matching, order: Array, other: Array) -> Matching:
-        partners = jnp.where(found.cols < 0, -1, other[found.cols])
-        return found._replace(cols=unsorted(partners, order), f=unsorted(found.f, order))
+    order = Order.of(cost)
+    cost = order.cost(cost) if has_many_points(cost) else cost.stored_if_small()
+    rows, (cols, g) = order.sorted(rows, (cols, g))
+    ordered = dataclasses.replace(problem, cost=cost, live_rows=rows, live_cols=cols)
+    best = _solve(ordered, max_steps, g, gated)
 
     def restored(found: Matching) -> Matching:
-        return rows_restored(rows_restored(found, row_order, col_order).T, col_order, row_order).T
+        rows, cols = order.named(found.rows, found.cols)
+        (cols, f), (rows, g) = order.restored((cols, found.f), (rows, found.g))
+        return found._replace(cols=cols, rows=rows, f=f, g=g)
 
     return Optimum(restored(best.matching), best.gates, restored(best.lowered))
 
@@ -92,7 +88,6 @@ def _solve(problem: MatchingProblem, max_steps: Array, g: Array | None, gated: b
     def follow_path() -> tuple[Array, Array, Array]:
         goal = _SPARSE_SHARPNESS if sparse else _DENSE_SHARPNESS
         progress, path = sharpened(relaxed, goal, on_path * max_steps.clip(0, _PATH_STEPS), sparse)
-        assert path.first is not None
         g = progress.dual.potentials(path.first)[1]
         return g.astype(cost.dtype), path.first.astype(cost.dtype), progress.steps
 

@@ -14,7 +14,7 @@ from jaxot.core.trees import is_traced, select
 from jaxot.core.xla import one_by_one
 from jaxot.costs.blockwise import STORED_ENTRIES, Blockwise
 from jaxot.costs.types import Points
-from jaxot.engine.multiscale import SUPPORT
+from jaxot.engine.order import SUPPORT
 from jaxot.matching.assignment import assign_checked
 from jaxot.registration.annealing import AllPairs, cool, cool_clusters, cooling, is_small
 from jaxot.registration.geometry import dot

@@ -6,14 +6,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.core.numerics import indices, matmul
+from jaxot.core.numerics import matmul
 from jaxot.core.trees import pytree, static
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Sparse
 from jaxot.engine.driver import Progress
 from jaxot.engine.kernel import Problem
 from jaxot.engine.multiscale import sparse_start
-from jaxot.engine.support import Support, on_moving_support
+from jaxot.engine.order import Order
+from jaxot.engine.support import Support
 from jaxot.registration.annealing import AllPairs, judged, newton
 from jaxot.registration.geometry import Cloud
 from jaxot.registration.models import Model
@@ -50,43 +51,35 @@ class MovingPairs(AllPairs):
         return Blockwise(matmul(self.features, pose), self.target.points, orders=self.orders)
 
     def _listed(self, pose: Array, pairs: _Pairs) -> Sparse:
-        old = pairs.support.cost
-        values = jnp.where(old.values < jnp.inf, self._cost(pose).at(old.rows, old.cols), jnp.inf)
-        return dataclasses.replace(old, values=values)
+        return pairs.support.cost.from_form(self._cost(pose))
 
     def problem(self, pose: Array, tuning: Tuning, support: _Pairs) -> Problem:  # type: ignore[override]
         return self.between(self._listed(pose, support), tuning)
 
     def resume(self, walk: Walk, last: Array, limits: Limits) -> Walk:
         """Go on from a walk on clusters, with potentials that are sharp enough for a support."""
-        cost, (rows, cols) = self._cost(walk.pose), self.orders
-        target = Cloud(*(part[cols] for part in self.target))
-        ordered = AllPairs(self.model, self.features[rows], self.weights[rows], target)
-        in_order = tuple(indices(size) for size in cost.shape)
-        sorted_cost = Blockwise(cost.x[rows], target.points, orders=(in_order[0], in_order[1]))
-        problem = ordered.between(sorted_cost, walk.tuning._replace(epsilon=last))
-        progress, path = sparse_start(
-            problem, jnp.where(limits.max_steps > 0, _START_STEPS, 0).astype(jnp.int32)
-        )
-        assert path.first is not None
-        g = jnp.zeros_like(target.weights).at[cols].set(progress.dual.g)
+        cost, order = self._cost(walk.pose), Order(*self.orders)
+        problem = order.problem(self.between(cost, walk.tuning._replace(epsilon=last)))
+        progress, path = sparse_start(problem, jnp.int32(_START_STEPS) * (limits.max_steps > 0))
+        g = order.restored(None, progress.dual.g)[1]
         tuning = walk.tuning._replace(epsilon=jnp.maximum(path.first, last))
         pairs = _Pairs(Support.empty(cost, self.k), jnp.array(False), jnp.int32(0))
-        return walk.resumed(len(rows), g, tuning)._replace(support=pairs)
+        return walk.resumed(len(self.weights), g, tuning)._replace(support=pairs)
 
     def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
         pairs, problem = walk.support, self.between(self._cost(pose), tuning)
-        progress, support = on_moving_support(
+        support = dataclasses.replace(pairs.support, cost=self._listed(pose, pairs))
+        progress, support = support.stage(
             lambda restricted, progress: newton(restricted, progress, walk.move, tol),
             problem,
             Progress.at(problem, walk.dual.potentials(walk.tuning.epsilon)[1]),
-            pairs.support._replace(cost=self._listed(pose, pairs)),
-            self.k,
         )
         dual, usable, accurate, _ = judged(progress, tol)
         # A support that is too small would move for ever. Once the pose rests, it may a few times.
         resting = (tuning.epsilon == walk.tuning.epsilon) & (walk.move**2 < 1e-2 * tuning.epsilon)
         moves = jnp.where(resting, pairs.moves + pairs.support.stale, 0)
         stale = ~usable | (support.stale & (moves < _MOVES))
-        pairs = _Pairs(support._replace(stale=stale), support.stale & progress.converged, moves)
+        pairs = _Pairs(
+            dataclasses.replace(support, stale=stale), support.stale & progress.converged, moves
+        )
         return Balanced(dual, usable, accurate & ~stale, pairs)

@@ -6,17 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import reciprocal
+from jaxot.core.numerics import ByType, reciprocal, roundoff, tiny
 from jaxot.core.trees import select
+from jaxot.core.xla import sums
 from jaxot.costs.forms import Form, Sparse, Stored
+from jaxot.engine.driver import Progress
+from jaxot.engine.gauge import evening
 from jaxot.spatial.search import least_reduced
 
 # Errors of the marginals, as shares of the mass, that the rounding of weights and sums explains.
-_DUST = {"float32": 2e-6, "float64": 2e-14}
+_DUST = ByType(float32=2e-6, float64=2e-14)
 # Errors that a plan may have where no pair is left to mend them on.
-_MOST_LOST = {"float32": 2e-6, "float64": 1e-11}
+_MOST_LOST = ByType(float32=2e-6, float64=1e-11)
 # The width, as a share of the carried costs, that suffices where those cancel to about 0.
-_NARROWEST = {"float32": 4e-6, "float64": 1e-12}
+_NARROWEST = ByType(float32=4e-6, float64=1e-12)
 
 
 class Primal(NamedTuple):
@@ -32,11 +35,11 @@ class Primal(NamedTuple):
     @property
     def lost(self) -> Array:
         """The mass that has no place."""
-        return jnp.maximum(self.errors[0].sum(), self.errors[1].sum())
+        return sums(*self.errors).max()
 
     def doubt(self, dual: "Bound") -> Array:
         """About what it would cost to mend the errors."""
-        return jnp.sum(self.errors[0] * jnp.abs(dual.f)) + jnp.sum(self.errors[1] * jnp.abs(dual.g))
+        return sums((self.errors[0] * jnp.abs(dual.f), self.errors[1] * jnp.abs(dual.g)))[0]
 
 
 class Bound(NamedTuple):
@@ -45,6 +48,22 @@ class Bound(NamedTuple):
     f: Array
     g: Array
     value: Array
+
+
+class Found(NamedTuple):
+    """A plan, potentials that are feasible on all pairs, and the way to them."""
+
+    plan: Stored
+    f: Array
+    g: Array
+    progress: Progress
+
+    def evened(self, a: Array, b: Array) -> "Found":
+        """With `<a, f> = <b, g>`. Both are lowered by their rounding, to stay feasible."""
+        f, g = jnp.where(a > 0, self.f, 0), jnp.where(b > 0, self.g, 0)
+        shift, eps = evening(f, g, a, b), roundoff(f)
+        f, g = f - (shift + eps * jnp.abs(shift)), g + shift
+        return self._replace(f=jnp.where(a > 0, f, 0), g=jnp.where(b > 0, g - eps * jnp.abs(g), 0))
 
 
 def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
@@ -97,7 +116,7 @@ def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal
     if isinstance(cost, Sparse):
         return measured(cost, plan, a, b)
     rows, cols, masses = north_west_corner(lacking_a, lacking_b)
-    is_dust = jnp.maximum(lacking_a.sum(), lacking_b.sum()) <= _DUST[a.dtype.name] * a.sum()
+    is_dust = sums(lacking_a, lacking_b).max() <= _DUST.of(a.dtype) * a.sum()
     fair = 2 * (jnp.maximum(dual.f[rows], 0) + jnp.maximum(dual.g[cols], 0))
     masses = jnp.where(cost.at(rows, cols) < jnp.where(is_dust, fair, jnp.inf), masses, 0)
     return measured(cost, plan.extended(rows, cols, masses), a, b)
@@ -105,12 +124,13 @@ def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal
 
 def proven(f: Array, g: Array, a: Array, b: Array) -> Bound:
     """The bound of potentials that are feasible up to their own rounding."""
-    terms, eps = jnp.concatenate([a * f, b * g]), jnp.finfo(a.dtype).eps
+    terms, eps = jnp.concatenate([a * f, b * g]), roundoff(a)
     size = jnp.abs(terms).sum()
     # Multiples of this add up exactly, so the rounding does not grow with the number of terms.
-    unit = jnp.maximum(jnp.ldexp(2 * eps, jnp.frexp(size)[1]), jnp.finfo(a.dtype).tiny)
+    unit = jnp.maximum(jnp.ldexp(2 * eps, jnp.frexp(size)[1]), tiny(a))
     whole = jnp.round(terms / unit) * unit
-    return Bound(f, g, whole.sum() + ((terms - whole).sum() - 3 * eps * size))
+    exact, rest = sums(whole, terms - whole)
+    return Bound(f, g, exact + (rest - 3 * eps * size))
 
 
 def bound(cost: Form, g: Array, a: Array, b: Array) -> Bound:
@@ -128,13 +148,13 @@ class Goal:
     b: Array
 
     def width(self, primal: Primal) -> Array:
-        narrowest = _NARROWEST[self.a.dtype.name] * primal.carried
+        narrowest = _NARROWEST.of(self.a.dtype) * primal.carried
         return jnp.maximum(self.gap * jnp.abs(primal.value), narrowest)
 
     @property
     def most_lost(self) -> float:
         """The share of the mass that a feasible plan may leave without a place."""
-        return _MOST_LOST[self.a.dtype.name]
+        return _MOST_LOST.of(self.a.dtype)
 
     def is_feasible(self, primal: Primal) -> Array:
         return primal.lost <= self.most_lost * self.a.sum()
@@ -143,6 +163,11 @@ class Goal:
         close = primal.value + primal.doubt(dual) - dual.value <= self.width(primal)
         close &= dual.value - primal.value <= self.width(primal)
         return close & self.is_feasible(primal) & jnp.isfinite(primal.value)
+
+    def judge(self, cost: Form, plan: Stored, f: Array, g: Array) -> tuple[Primal, Bound, Array]:
+        """The plan's cost, the bound of potentials that are feasible, and whether the two meet."""
+        primal, dual = measured(cost, plan, self.a, self.b), proven(f, g, self.a, self.b)
+        return primal, dual, self.is_met(primal, dual) & (plan.values.min() >= 0)
 
     def better(self, old: Primal, new: Primal, dual: Bound) -> Primal:
         """The cheaper of two feasible plans, else the one that is nearer to feasible."""

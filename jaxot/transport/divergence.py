@@ -2,35 +2,35 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxot.core.checks import as_vector
 from jaxot.core.sharding import on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
-from jaxot.costs.inputs import as_cost, as_start, shape_and_type
+from jaxot.costs.inputs import as_problem, as_start, shape_and_type
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.types import Points
 from jaxot.engine.attempts import Effort, escalate
-from jaxot.transport.entropic import Answer, Options, checked_options, solve_checked
+from jaxot.engine.options import LOOSEST_TOL, Options
+from jaxot.transport.entropic import Answer, solve_checked
 from jaxot.transport.solution import Solution
-
-_USABLE_ERROR = 1e-2
 
 
 def divergence(
-    x: Any,
-    y: Any,
-    a: Any = None,
-    b: Any = None,
+    x: ArrayLike,
+    y: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
     metric: Metric = sqeuclidean,
     full: bool = False,
-    init: Any = None,
+    init: Solution | Sequence[Any] | None = None,
     **options: Any,
 ) -> Any:
     """`value(x, y) - value(x, x) / 2 - value(y, y) / 2 + epsilon (sum a - sum b)^2 / 2`.
@@ -53,19 +53,15 @@ def divergence(
     >>> round(float(divergence(x, x + 0.01, epsilon=1.0)), 8)
     0.0001
     """
-    cost = as_cost(Points(x, y, metric), a)
+    cost, a, b = as_problem(Points(x, y, metric), a, b)
     n, m, dtype = shape_and_type(cost)
+    assert isinstance(cost, Points)
     if cost.x.shape[1] != cost.y.shape[1]:
         raise ValueError(f"x and y need the same dimension, not {cost.x.shape} and {cost.y.shape}")
     starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
     shapes = (n, m), (n, n), (m, m)
-    inputs = (
-        cost,
-        as_vector("a", a, n, dtype),
-        as_vector("b", b, m, dtype),
-        [as_start(g, ("f", "g"), *shape, dtype) for g, shape in zip(starts, shapes, strict=True)],
-        checked_options(cost, options),
-    )
+    gs = [as_start(g, ("f", "g"), *shape, dtype) for g, shape in zip(starts, shapes, strict=True)]
+    inputs = cost, a, b, gs, Options(**options).checked(dtype)
     core = functools.partial(_divergence, *inputs)
     value, usable_value, solutions = escalate(core, Effort(search=False, retry=False), inputs)
     for solution in solutions:
@@ -87,7 +83,7 @@ def _divergence(
     across = solve_checked(dataclasses.replace(cost, y=y), a, b, starts[0], options, effort)
     a, b = across.weights
     options = dataclasses.replace(options, epsilon=across.solution.epsilon)
-    fast = is_builtin(cost.metric) and options.path.method == "auto" and options.support is None
+    fast = is_builtin(cost.metric) and options.method == "auto" and options.support is None
 
     def within(cloud: Array, weights: Array, start: Array | None) -> Answer:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
@@ -104,7 +100,7 @@ def _divergence(
     spurious = (value < 0) & (is_builtin(cost.metric) | (value >= -noise))
     value -= lax.stop_gradient(jnp.where(spurious, value, 0))
     usable = [
-        one.resolved & (s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, _USABLE_ERROR))
+        one.resolved & (s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, LOOSEST_TOL))
         for one, s in zip(answers, solutions, strict=True)
     ]
     unsettled = jnp.array([answer.unsettled for answer in answers]).any()

@@ -1,22 +1,22 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
 import functools
-import inspect
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxot.core.checks import as_count, as_scalar, as_vector, positive, require_choice
+from jaxot.core.checks import positive
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
-from jaxot.core.trees import poison, pytree, static
-from jaxot.costs.forms import Sparse
+from jaxot.core.trees import poison
+from jaxot.core.xla import sums
 from jaxot.costs.inputs import (
+    Checked,
     Cost,
-    as_cost,
+    as_problem,
     as_start,
     may_forbid,
     resolve_weights,
@@ -25,61 +25,39 @@ from jaxot.costs.inputs import (
 )
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Edges
-from jaxot.engine.attempts import Effort, escalate
+from jaxot.engine.attempts import Effort, Task, escalate
 from jaxot.engine.driver import Progress
-from jaxot.engine.gauge import is_unresolvable
-from jaxot.engine.implicit import DIFF_MODES, at_optimum, differentiable
+from jaxot.engine.gauge import evening
+from jaxot.engine.implicit import at_optimum, differentiable
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal, Relaxed
-from jaxot.engine.options import STEPS, PathOptions, default_max_steps
+from jaxot.engine.options import Options
 from jaxot.engine.symmetric import balance_self
-from jaxot.transport.entropic_path import Reached, Task, reach, with_margin
+from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution
-from jaxot.transport.sparse import Sparsity
 from jaxot.transport.unbalanced import Restated
-
-
-@pytree
-class Options:
-    """The options of `solve`, checked and in the working type."""
-
-    epsilon: Array | None
-    rel_epsilon: Array
-    rho: Array | None
-    tol: Array | None
-    path: PathOptions
-    support_threshold: Array | None
-    support_updates: Array | int | None
-    support: int | None = static()
-    diff: str = static()
-
-    @property
-    def sparsity(self) -> Sparsity | None:
-        if self.support is None:
-            return None
-        return Sparsity(self.support, self.support_threshold, self.support_updates)
 
 
 def solve(
     cost: Cost,
-    a: Any = None,
-    b: Any = None,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
-    epsilon: Any = None,
-    rel_epsilon: Any = 0.05,
-    rho: Any = None,
+    epsilon: ArrayLike | None = None,
+    rel_epsilon: ArrayLike = 0.05,
+    rho: ArrayLike | None = None,
     support: int | None = None,
     method: str = "auto",
-    tol: Any = None,
-    max_steps: Any = None,
-    init: Any = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    init: Solution | tuple[ArrayLike, ArrayLike] | None = None,
     diff: str = "reverse",
-    start_epsilon: Any = None,
-    growth: Any = None,
-    stage_tol: Any = None,
-    support_threshold: Any = None,
-    support_updates: Any = None,
+    start_epsilon: ArrayLike | None = None,
+    growth: ArrayLike | None = None,
+    stage_tol: ArrayLike | None = None,
+    support_threshold: ArrayLike | None = None,
+    support_updates: ArrayLike | None = None,
     history: int | None = None,
 ) -> Solution:
     """Minimise `<P, C> + epsilon KL(P | a b^T)` over plans P with the marginals `a` and `b`.
@@ -112,56 +90,35 @@ def solve(
     [[0.3655 0.1345]
      [0.1345 0.3655]]
     """
-    keywords = {name: value for name, value in locals().items() if name != "cost"}
-    cost = as_cost(cost, a)
+    options = Options(
+        epsilon=epsilon,
+        rel_epsilon=rel_epsilon,
+        rho=rho,
+        tol=tol,
+        max_steps=max_steps,
+        start_epsilon=start_epsilon,
+        growth=growth,
+        stage_tol=stage_tol,
+        support_threshold=support_threshold,
+        support_updates=support_updates,
+        support=support,
+        history=history,
+        method=method,
+        diff=diff,
+    )
+    cost, a, b = as_problem(cost, a, b)
     n, m, dtype = shape_and_type(cost)
-    options = checked_options(cost, keywords)
-    a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    inputs = cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options
+    if support is not None and isinstance(cost, Edges):
+        raise ValueError("Edges are their own support: leave out the option support")
+    inputs = cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options.checked(dtype)
     core = functools.partial(_solve, *inputs)
     return report(escalate(core, Effort(search=isinstance(cost, Edges), retry=False), inputs))
 
 
-def checked_options(cost: Cost, keywords: Mapping[str, Any]) -> Options:
-    """Check keywords of `solve` against a cost that went through `as_cost`."""
-    call = inspect.signature(solve).bind(cost, **keywords)
-    call.apply_defaults()
-    value = call.arguments
-    n, m, dtype = shape_and_type(cost)
-    if not n or not m:
-        raise ValueError(f"transport needs a point on each side, not {n} and {m}")
-    method, support = value["method"], value["support"]
-    require_choice("method", method, STEPS)
-    require_choice("diff", value["diff"], DIFF_MODES)
-    if value["rho"] is not None and method in ("kr", "lb"):
-        raise ValueError(f"method {method!r} needs exact marginals; with rho use another")
-    if support is not None and isinstance(cost, Edges):
-        raise ValueError("Edges are their own support: leave out the option support")
-    threshold, updates = value["support_threshold"], value["support_updates"]
-    if support is None and (threshold is not None or updates is not None):
-        raise ValueError("support_threshold and support_updates need the option support")
-    numbers = "epsilon", "rel_epsilon", "rho", "tol", "support_threshold"
-    path = "method", "max_steps", "history", "start_epsilon", "growth", "stage_tol"
-    return Options(
-        **{name: as_scalar(name, value[name], dtype) for name in numbers},
-        path=PathOptions.checked(dtype, **{name: value[name] for name in path}),
-        support_updates=as_count("support_updates", updates, 1),
-        support=as_count("support", support, 1),
-        diff=value["diff"],
-    )
-
-
-@functools.partial(jax.jit, static_argnames="effort")
+@functools.partial(jax.jit, static_argnums=5)
 @on_any_mesh
-def _solve(
-    cost: Cost,
-    a: Array | None,
-    b: Array | None,
-    init: Array | None,
-    options: Options,
-    effort: Effort,
-) -> tuple[Solution, Array]:
-    answer = solve_checked(cost, a, b, init, options, effort)
+def _solve(*arguments: Any) -> tuple[Solution, Array]:
+    answer = solve_checked(*arguments)
     return answer.solution, answer.unsettled
 
 
@@ -179,7 +136,7 @@ class Answer(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("effort", "is_self"))
 def solve_checked(
-    cost: Cost,
+    cost: Checked,
     a: Array | None,
     b: Array | None,
     init: Array | None,
@@ -189,55 +146,50 @@ def solve_checked(
 ) -> Answer:
     """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
     n, m, dtype = shape_and_type(cost)
-    rho, controls = options.rho, options.path
-    weighted = a is not None or b is not None
+    rho, epsilon, weighted = options.rho, options.epsilon, a is not None or b is not None
     a, b, faults = resolve_weights(a, b, (n, m), dtype, balanced=rho is None)
     form, cost_faults = to_form(cost, a > 0, b > 0)
-    spread, offsets = spread_and_offsets(form, a, b, rough=options.epsilon is not None)
-    epsilon = options.epsilon
-    if epsilon is None:
-        epsilon = lax.stop_gradient(options.rel_epsilon * spread)
-    faults += cost_faults + controls.faults()
-    faults += [positive("epsilon", epsilon), positive("rho", rho), positive("tol", options.tol)]
+    spread, cold = spread_and_offsets(form, a, b, rough=epsilon is not None)
+    epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
+    faults += [*cost_faults, positive("epsilon", epsilon), *options.faults()]
 
-    searched = effort.search and may_forbid(cost) and rho is None
-    form = form if options.support and not searched else form.stored_if_small()
     restated = None if rho is None or is_self else Restated.of(form, a, b, rho, epsilon)
     if restated is None:
         rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
-        problem, cold = Problem(form, rows, cols, epsilon), offsets
+        problem = Problem(form, rows, cols, epsilon)
     else:
         problem, cold = restated.problem(form), jnp.zeros_like(b)
         init = None if init is None else init - restated.shifts[1]
 
-    tol = jnp.asarray(1e-8 if dtype == jnp.float64 else 1e-4, dtype)
-    goal = tol = tol if options.tol is None else lax.stop_gradient(options.tol)
-    if options.tol is None and controls.method == "auto":
+    goal = tol = options.tolerance(dtype)
+    if options.tol is None and options.method == "auto":
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
         goal = tol * (0.01 if dtype == jnp.float64 else margin)
     aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
     if restated is not None:
         goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
-    max_steps = controls.max_steps
-    if max_steps is None:
-        entries = len(form.values) if isinstance(form, Sparse) else n * m
-        max_steps = default_max_steps(controls.method, entries)
-    max_steps = jnp.where(any_fault(faults), 0, max_steps)
+    max_steps, forbids = options.step_limit(form, faults), may_forbid(cost)
 
     if is_self:
-        start = Progress.at(problem, cold, controls.history)
-        reached = Reached(problem, balance_self(problem, start, aim, max_steps, init))
-        verdict = judge_symmetric(problem, reached.progress.dual, tol)
+        start, stored = Progress.at(problem, cold, options.history), form.stored_if_small()
+        reached = Reached(balance_self(problem.on(stored), start, aim, max_steps, init))
+        verdict = judge_symmetric(problem.on(stored), reached.progress.dual, tol)
     else:
-        task = Task(goal, tol, max_steps, spread, cold, init, controls, options.sparsity, weighted)
-        reached = reach(problem, task, may_forbid(cost), effort)
-        may_loosen = options.tol is None
-        verdict = judge_entropic(reached.problem, reached.progress.dual, a.sum(), tol, may_loosen)
-    return _answer(reached, verdict, restated, (a, b), faults, options)
+        # Distances between points of equal weight need no careful walk. Blockwise ones have no
+        # preconditioner, without which it gains little.
+        hard = forbids or (weighted and form.is_storable)
+        task = Task(
+            options, spread, cold, init, forbids or bool(options.support), hard, effort.retry
+        )
+        reached = reach(problem, task, goal, tol, max_steps, forbids and rho is None, effort.search)
+        solved, dual = reached.restrict(problem), reached.progress.dual
+        verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=options.tol is None)
+    return _answer(problem, reached, verdict, restated, (a, b), faults, options)
 
 
 def _answer(
+    problem: Problem,
     reached: Reached,
     verdict: EntropicVerdict,
     restated: Restated | None,
@@ -245,39 +197,35 @@ def _answer(
     faults: Faults,
     options: Options,
 ) -> Answer:
-    problem, progress, (a, b) = reached.problem, reached.progress, weights
-    floored, epsilon = problem.floored(), problem.epsilon
+    solved, progress, (a, b) = reached.restrict(problem), reached.progress, weights
+    floored, epsilon = solved.floored(), problem.epsilon
     dual = differentiable(floored, progress.dual, options.diff, for_plan=True)
-    of_potentials = differentiable(floored, progress.dual, options.diff)
-    known = lax.stop_gradient(problem).objective(progress.dual, verdict.mass) + verdict.surplus
-    objective = at_optimum(lambda p, at: p.objective(at, p.mass(at)), problem, dual, known)
+    sided = differentiable(floored, progress.dual, options.diff)
+    objective = at_optimum(Problem.objective, solved, dual, verdict.objective)
+    total_a, total_b, offset = sums(a, b, b * lax.stop_gradient(sided.g))
     if options.rho is None:  # A common offset goes first, or it would round the rest away.
-        offset = lax.stop_gradient(jnp.sum(b * of_potentials.g) / b.sum())
-        of_potentials = of_potentials._replace(
-            f=of_potentials.f + offset, g=of_potentials.g - offset
-        )
+        offset = lax.stop_gradient(offset / total_b)
+        sided = sided._replace(f=sided.f + offset, g=sided.g - offset)
     if restated is None:
-        f, g = map(jnp.add, of_potentials.potentials(epsilon), reached.shifts)
+        f, g = map(jnp.add, sided.potentials(epsilon), reached.shifts)
     else:
-        from_origin = of_potentials._replace(f=of_potentials.f - restated.origin)
+        from_origin = sided._replace(f=sided.f - restated.origin)
         f, g = map(jnp.add, from_origin.potentials(epsilon), restated.shifts)
         dual, objective = (
             dual._replace(s=dual.s + restated.log_factor),
             restated.objective(objective),
         )
-    if options.rho is None:
-        shift = (jnp.sum(a * f) - jnp.sum(b * g)) / (2 * a.sum())
-        f, g = f - shift, g + shift
-    f, g = jnp.where(a > 0, f, 0), jnp.where(b > 0, g, 0)
-    value = objective + epsilon * a.sum() * b.sum()
+    shift = evening(f, g, a, b) if options.rho is None else 0
+    f, g = jnp.where(a > 0, f - shift, 0), jnp.where(b > 0, g + shift, 0)
+    value = objective + epsilon * total_a * total_b
 
     dropped = jnp.asarray(reached.dropped, a.dtype)
     balanced = (verdict.error <= verdict.tol) & verdict.resolved & jnp.isfinite(value)
     status = first_status(
         (balanced & (verdict.error + 2 * dropped <= verdict.tol), Status.CONVERGED),
-        (progress.status == Status.INFEASIBLE.value, Status.INFEASIBLE),
+        (progress.infeasible, Status.INFEASIBLE),
         (balanced, Status.SUPPORT_TOO_SMALL),
-        (progress.converged | is_unresolvable(problem, progress.dual), Status.PRECISION_LIMIT),
+        (progress.converged | verdict.too_coarse, Status.PRECISION_LIMIT),
         otherwise=progress.status,
         faults=faults,
     )
@@ -295,7 +243,8 @@ def _answer(
         tol=verdict.tol,
         dropped_mass=dropped,
         history=progress.history,
-        _problem=problem,
+        _problem=problem if reached.support is None else solved,
+        _blocks=reached.blocks,
         _dual=dual._replace(s=s),
     )
     return Answer(solution, weights, objective, verdict.resolved, jnp.asarray(reached.unsettled))

@@ -1,148 +1,199 @@
 """Unregularised transport as the limit of the central path, certified after every stage."""
 
+import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.status import Status
-from jaxot.core.trees import select
-from jaxot.core.xla import when
-from jaxot.costs.forms import Stored
-from jaxot.engine.attempts import PATIENCE
+from jaxot.balancing.pattern import on_pattern
+from jaxot.balancing.structure import needs_search, separating_shifts
+from jaxot.core.numerics import roundoff, tiny
+from jaxot.core.pairs import first_listing
+from jaxot.core.trees import State, blank, select
+from jaxot.core.xla import sums
+from jaxot.costs.forms import Form, Sparse
+from jaxot.costs.spread import spread_and_offsets
+from jaxot.costs.types import require_dense_size
+from jaxot.engine.attempts import PATIENCE, Effort, follow
 from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Problem
-from jaxot.engine.multiscale import SUPPORT, Start, cold_start, sparse_start
-from jaxot.engine.options import STEPS, PathOptions
-from jaxot.engine.path import Run, walk, with_infeasibility
-from jaxot.engine.support import Support, on_moving_support
-from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, inner, no_plan, rounded
+from jaxot.engine.marginals import Marginal
+from jaxot.engine.multiscale import cold_start, sparse_start
+from jaxot.engine.options import STEPS, Options
+from jaxot.engine.order import SUPPORT, Order, has_many_points
+from jaxot.engine.path import LONGEST_PATH, Position, Rule, Start
+from jaxot.engine.support import Support
+from jaxot.transport.certificate import Found, Goal, bound, higher, inner, no_plan, proven, rounded
+from jaxot.transport.interior import ADVANCES, interior_point
 
-_GROWTH = 2.0
-_ERROR_SHARE = 0.2
-# Of the width that is asked for. What epsilon adds to the gap is then far below that width.
-_FINEST_EPSILON = 1e-4
+_GROWTH = 2.0  # Of 1 / epsilon a stage: it certifies DOTmark's pairs in 23 to 54 steps.
+_ERROR_SHARE = 0.2  # Of the gap, that a stage's error may cost. Not tuned.
+_FINEST_EPSILON = 1e-4  # In widths asked for. What epsilon adds to the gap is then negligible.
+_DENSE_ENTRIES = 2**18  # Up to here the path stays on all pairs, which compiles sooner.
 
 
-class Route(NamedTuple):
+def by_path(
+    cost: Form,
+    goal: Goal,
+    max_steps: Array,
+    options: Options,
+    loose: bool,
+    forbids: bool,
+    effort: Effort,
+) -> tuple[Found, Array | bool]:
+    """The answer, and whether more effort could mend it. A `loose` gap needs no sparse plan."""
+    (n, m), tuned, storable = cost.shape, options.method == "auto", cost.is_storable
+    sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
+    sparse &= options.method in STEPS and ((tuned and not loose) or not storable)
+    searched, hasty = forbids and storable and effort.search, tuned and (forbids or storable)
+    if options.method in ADVANCES and not storable:
+        require_dense_size(cost.shape)
+    if searched or not (sparse and has_many_points(cost)):
+        cost = cost.stored()
+    # This epsilon is only a last resort: the path ends where the bounds meet.
+    spread = spread_and_offsets(cost, goal.a, goal.b)[0]
+    epsilon = jnp.maximum(spread / LONGEST_PATH, tiny(cost) ** 0.75)
+    problem = Problem(cost, Marginal(goal.a), Marginal(goal.b), epsilon)
+
+    def solve(problem: Problem, max_steps: Array, _: Any = None) -> tuple[Progress, Found]:
+        if options.method in ADVANCES:
+            found = interior_point(problem.floored(), goal, max_steps, options, forbids)
+        else:
+            route = _Route(sparse, forbids, forbids and not storable, hasty, hasty and effort.retry)
+            found = _to_the_gap(problem, goal.gap, max_steps, options, route)
+        return found.progress, found
+
+    if not searched:
+        waits = needs_search(cost, goal.a, goal.b) if forbids and storable else jnp.array(False)
+        return solve(problem, max_steps * ~waits)[1], waits | hasty
+    structure, progress, found = on_pattern(
+        problem, solve, max_steps, max_steps > 0, goal.most_lost
+    )
+    g = found.g + separating_shifts(cost.stored(), structure, found.f, found.g, 0.0)[1]
+    dual = bound(cost, g, goal.a, goal.b)
+    return Found(found.plan, dual.f, dual.g, progress), hasty
+
+
+class _Route(NamedTuple):
     """What is compiled into the path."""
 
     sparse: bool
+    forbids: bool
     may_be_infeasible: bool
-    """Whether stages that fail look for a proof that no plan exists."""
     hasty: bool
     retry: bool
 
 
-class _Memo(NamedTuple):
-    support: Support | None
-    primal: Primal
-    dual: Bound
-    g: Array
-    epsilon: Array
-    """Of the last stage that was solved, as is `g`."""
-    tol: Array
+def _to_the_gap(
+    problem: Problem, gap: Array, max_steps: Array, options: Options, route: _Route
+) -> Found:
+    order = Order.of(problem.cost)
+    problem = order.problem(problem)
+    cost, goal, problem = problem.cost, Goal(gap, *problem.weights), problem.floored()
+    warm = route.sparse and options.method == "auto" and options.start_epsilon is None
+    first = sparse_start(problem, max_steps) if warm else cold_start(problem)
+    spread, tightest = 4 * first.path.start, jnp.asarray(4 * roundoff(cost), cost.dtype)
+
+    def steered(start: Start) -> Start:
+        path = start.path._replace(growth=_GROWTH, highest=spread if route.hasty else jnp.inf)
+        history = History.empty(options.history, cost.dtype)
+        return Start(start.progress._replace(history=history), options.path(path))
+
+    adaptive = options.stage_tol is None
+    multilevel = adaptive and (route.sparse or isinstance(cost, Sparse))
+    end = follow(
+        problem,
+        steered(first),
+        tightest,
+        max_steps,
+        functools.partial(options.stage, multilevel=multilevel),
+        rule=_UntilCertified(problem, goal, max_steps, spread, route.forbids, adaptive),
+        support=Support.empty(cost, SUPPORT) if route.sparse else None,
+        proof_tol=tightest if route.may_be_infeasible else None,
+        patience=PATIENCE if route.hasty else None,
+        retry=steered(cold_start(problem)) if route.retry else None,
+    )
+    plan, dual = end.memo.primal.plan, end.memo.dual
+    if route.sparse:
+        places = first_listing(plan.rows, plan.cols, plan.values > 0)
+        plan = order.pairs(plan.holding(jnp.zeros_like(plan.values).at[places].add(plan.values)))
+    return Found(plan, *order.restored(dual.f, dual.g), end.progress)
 
 
-def follow_to_gap(
-    problem: Problem,
-    goal: Goal,
-    dual: Bound,
-    max_steps: Array,
-    controls: PathOptions,
-    route: Route,
-) -> tuple[Primal, Bound, Progress]:
-    """Lower epsilon until a plan and a bound, at least `dual`, meet `goal`."""
-    cost, a, b = problem.cost, goal.a, goal.b
-    warm = route.sparse and controls.method == "auto" and controls.start_epsilon is None
-    start = sparse_start(problem, max_steps) if warm else cold_start(problem)
-    unit_cost = 4 * start.path.start * a.sum()  # of all the mass, moved at random
-    tightest = 4 * jnp.finfo(a.dtype).eps
+@dataclasses.dataclass(frozen=True)
+class _UntilCertified(Rule):
+    """It keeps the best `primal` and `dual` so far, the `g` and `epsilon` of the last stage that
+    was solved, and the `tol` for the next."""
 
-    def visit(
-        run: Run, here: Problem, before: Progress, memo: _Memo
-    ) -> tuple[Progress, _Memo, Array]:
-        def strictly(problem: Problem, progress: Progress) -> Progress:
-            if controls.stage_tol is not None:
-                return run(problem, progress)
-            return run(problem, progress, at_most=memo.tol, multilevel=True)
+    problem: Problem
+    goal: Goal
+    max_steps: Array
+    spread: Array
+    forbids: bool
+    adaptive: bool
 
-        if memo.support is None:
-            after, support, solved = strictly(here, before), None, here
-        else:
-            after, support = on_moving_support(strictly, here, before, memo.support, SUPPORT)
-            solved = support.restrict(here)
-        if route.may_be_infeasible:
-            after = with_infeasibility(here, before, after, tightest)
-        plan, listed = solved.plan(after.dual), cost if support is None else support.cost
-        assert isinstance(plan, Stored)
+    def memo(self, progress: Progress, support: Support | None) -> State:
+        cost, a, b = self.problem.cost, self.goal.a, self.goal.b
+        # Only the potential 0 proves an optimum of 0 exactly. Distances need no search for it.
+        zeros = jnp.zeros_like(a), jnp.zeros_like(b)
+        dual = bound(cost, zeros[1], a, b) if self.forbids else proven(*zeros, *zeros)
+        listed = cost.stored() if support is None else support.cost
+        primal = no_plan(blank(lambda: rounded(cost, listed, a, b, dual).plan), a, b)
+        return State(
+            primal=primal, dual=dual, g=progress.dual.g, epsilon=primal.value, tol=primal.value
+        )
+
+    def tol(self, memo: State) -> Array | float:
+        return memo.tol if self.adaptive else jnp.inf
+
+    def is_settled(self, at: Position) -> Array:
+        return self.goal.is_met(at.memo.primal, at.memo.dual)
+
+    def after(self, solved: Problem, at: Position) -> tuple[Position, Array]:
+        (progress, support, memo), cost, goal, epsilon = (
+            at,
+            self.problem.cost,
+            self.goal,
+            solved.epsilon,
+        )
+        a, b, tightest = goal.a, goal.b, 4 * roundoff(cost)
+        plan, listed = (
+            solved.plan(progress.dual).stored(),
+            cost if support is None else support.cost,
+        )
 
         # Once the plan's support has settled the potentials are linear in epsilon.
-        g = after.dual.potentials(here.epsilon)[1]
-        limit = g + (g - memo.g) * (
-            here.epsilon / jnp.maximum(memo.epsilon - here.epsilon, here.epsilon / 8)
-        )
+        g = progress.dual.potentials(epsilon)[1]
+        limit = g + (g - memo.g) * (epsilon / jnp.maximum(memo.epsilon - epsilon, epsilon / 8))
         local = higher(bound(listed, g, a, b), bound(listed, limit, a, b))
-        best = higher(memo.dual, local)
+        dual = best = higher(memo.dual, local)
         primal = goal.better(memo.primal, rounded(cost, plan, a, b, best), best)
         width = goal.width(primal)
-        finest = _FINEST_EPSILON * jnp.minimum(
-            width, jnp.maximum(goal.gap, tightest) * abs(best.value)
+        finest = jnp.minimum(width, jnp.maximum(goal.gap, tightest) * abs(best.value))
+        exhausted = (epsilon * a.sum() < _FINEST_EPSILON * finest) | (
+            epsilon <= self.problem.epsilon
         )
-        exhausted = (here.epsilon * a.sum() < finest) | (here.epsilon <= problem.epsilon)
-        if support is None:
-            dual = best
-        else:
-            promising = goal.is_met(primal, best) | (after.steps >= max_steps) | exhausted
+        if support is not None:  # A bound on the support holds only once all pairs confirm it.
+            promising = goal.is_met(primal, best) | (progress.steps >= self.max_steps) | exhausted
             dual = lax.cond(
                 promising, lambda: higher(memo.dual, bound(cost, local.g, a, b)), lambda: memo.dual
             )
-            support = support._replace(stale=support.stale | promising)
+            support = dataclasses.replace(support, stale=support.stale | promising)
 
         # The error may cost a small share of the part of the gap that is due to epsilon.
-        slack = (
-            inner(plan, listed) - jnp.sum(plan.sum(1) * local.f) - jnp.sum(plan.sum(0) * local.g)
-        )
-        tol = _ERROR_SHARE * jnp.maximum(slack, width / 2) / unit_cost
-        tol = jnp.where(slack < width / 2, jnp.minimum(tol, after.error / 10), tol)
-        stopped = after.status != Status.MAX_STEPS.value
-        g, epsilon, tol = select(stopped, (g, here.epsilon, jnp.maximum(tol, tightest)), memo[3:])
-        if after.history is not None:
-            gap = (primal.value - best.value) / jnp.abs(primal.value)
-            step = jnp.where(after.steps > 0, after.steps - 1, len(after.history.gap))
-            after = after._replace(history=after.history.record(step, gap=gap))
-        stop = goal.is_met(primal, dual) | (after.status == Status.INFEASIBLE.value)
-        return after, _Memo(support, primal, dual, g, epsilon, tol), stop | (exhausted & stopped)
-
-    support = Support.empty(cost, SUPPORT) if route.sparse else None
-    far = jnp.full((), jnp.inf, a.dtype)
-
-    def attempt(
-        start: Start, limit: Array, primal: Primal, dual: Bound, before: Progress, **manner: Any
-    ) -> tuple[Primal, Bound, Progress]:
-        progress = start.progress._replace(steps=before.steps, history=before.history)
-        path = controls.path(start.path._replace(growth=_GROWTH, **manner))
-        memo, step = _Memo(support, primal, dual, progress.dual.g, far, far), STEPS[controls.method]
-        progress, memo, _ = walk(problem, progress, tightest, limit, path, visit, memo, step=step)
-        return memo.primal, memo.dual, progress
-
-    stored = cost if support is None else support.cost
-    assert isinstance(stored, Stored)
-    layout = jax.eval_shape(lambda: rounded(cost, stored, a, b, dual).plan)
-    primal = no_plan(jax.tree.map(jnp.zeros_like, layout), a, b)
-    progress = start.progress._replace(history=History.empty(controls.history, a.dtype))
-    highest = 4 * start.path.start if route.hasty else jnp.inf
-    patience = PATIENCE if route.hasty else None
-    found = attempt(start, max_steps, primal, dual, progress, patience=patience, highest=highest)
-    if not route.retry:
-        return found
-    needed = ~goal.is_met(*found[:2]) & (found[2].steps < max_steps)
-    needed &= found[2].status != Status.INFEASIBLE.value
-
-    def carefully() -> tuple[Primal, Bound, Progress]:
-        return attempt(
-            cold_start(problem), needed * max_steps, *found, careful=True, highest=highest
-        )
-
-    return when(needed, carefully, found)
+        slack = inner(plan, listed) - sums((plan.sum(1) * local.f, plan.sum(0) * local.g))[0]
+        tol = _ERROR_SHARE * jnp.maximum(slack, width / 2) / (self.spread * a.sum())
+        tol = jnp.where(slack < width / 2, jnp.minimum(tol, progress.error / 10), tol)
+        old, new = (memo.g, memo.epsilon, memo.tol), (g, epsilon, jnp.maximum(tol, tightest))
+        g, epsilon, tol = select(progress.unfinished, old, new)
+        if progress.history is not None:
+            step = jnp.where(progress.steps > 0, progress.steps - 1, len(progress.history.gap))
+            history = progress.history.record(
+                step, gap=(primal.value - best.value) / abs(primal.value)
+            )
+            progress = progress._replace(history=history)
+        memo = State(primal=primal, dual=dual, g=g, epsilon=epsilon, tol=tol)
+        stop = goal.is_met(primal, dual) | (exhausted & ~progress.unfinished)
+        return Position(progress, support, memo), stop

@@ -12,28 +12,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
+from jaxot.core.numerics import roundoff
 from jaxot.core.status import Status, first_status
+from jaxot.core.trees import State, repeat
 from jaxot.costs.forms import Stored
 from jaxot.engine.driver import Progress
 from jaxot.engine.feasibility import violates_hall
 from jaxot.engine.kernel import Kernel, Problem
 from jaxot.engine.linear import Hessian
 from jaxot.engine.marginals import Marginal
-from jaxot.engine.options import PathOptions
-from jaxot.transport.certificate import Bound, Goal, Primal, bound, higher, no_plan, rounded
+from jaxot.engine.options import Options
+from jaxot.transport.certificate import Bound, Found, Goal, Primal, bound, higher, no_plan, rounded
 
 Pair = tuple[Array, Array]
 
-_GROWTH = 5.0
-_PATIENCE = 50
-# Of the width that is asked for. The gap on the path is `mu`, so below this only rounding is left.
-_FINEST_MU = 1e-8
-_TO_BOUNDARY = 0.99
-_CENTRED = 0.5
-_BACKTRACK = 0.8
-_ARMIJO = 0.4
-_MAX_BACKTRACKS = 60
-_MAX_CG = 2000
+_GROWTH = 5.0  # The default factor on t once a point is central. Not tuned.
+_PATIENCE = 50  # Steps without a lower `mu` that show a stall. Not tuned.
+_FINEST_MU = 1e-8  # In widths asked for. The gap on the path is `mu`, so only rounding is left.
+_TO_BOUNDARY = 0.99  # The share of the way to 0 that a step may go: the textbook value.
+_CENTRED = 0.5  # The relative change below which Newton's method is in its quadratic range.
+_BACKTRACK, _ARMIJO = 0.8, 0.4  # The line search's factor and share: within the textbook ranges.
+_MAX_BACKTRACKS = 60  # A backstop, at a step of 1e-6.
+_MAX_CG = 2000  # Iterations of one accurate solve: a backstop.
 
 
 class Program(NamedTuple):
@@ -58,16 +58,13 @@ class Program(NamedTuple):
         rows, cols, edges = self.graph
         return jnp.where(edges, rows.at(self.a) * cols.at(self.b), 0)
 
-    def sums(self, values: Array) -> Pair:
+    def line_sums(self, values: Array) -> Pair:
         """The paper's M."""
         return self.graph.rows.sum(values), self.graph.cols.sum(values)
 
     def outer_sum(self, f: Array, g: Array) -> Array:
         """The paper's M^T."""
         return self.graph.rows.at(f) + self.graph.cols.at(g)
-
-    def matrix(self, values: Array) -> Stored:
-        return self.form.holding(values)
 
 
 class Iterate(NamedTuple):
@@ -94,7 +91,7 @@ Advance = Callable[[Program, Iterate, Array | float], Iterate]
 def starting_point(program: Program) -> Iterate:
     """The product of the weights, with potentials so low that the slacks are nearly equal."""
     edges = program.graph.edges
-    cost = program.matrix(jnp.where(edges, program.costs, jnp.inf))
+    cost = program.form.holding(jnp.where(edges, program.costs, jnp.inf))
     f = jnp.nan_to_num(cost.c_transform(jnp.zeros_like(program.b), axis=1), posinf=0)
     g = jnp.nan_to_num(cost.c_transform(f, axis=0), posinf=0)
     reduced = jnp.where(edges, program.costs - program.outer_sum(f, g), 0)
@@ -113,14 +110,13 @@ def barrier_step(program: Program, at: Iterate, growth: Array | float) -> Iterat
     slope = jnp.sum(weights * change**2)
     linear = jnp.sum(weights * change * (1 - change))
 
-    def too_long(state: tuple[Array, Array]) -> Array:
-        size, count = state
+    def tried(size: Array) -> State:
         fall = jnp.sum(weights * jnp.log1p(size * change)) - size * linear
-        return (fall < _ARMIJO * size * slope) & (count < _MAX_BACKTRACKS) & ~central
+        return State(size=size, more=(fall < _ARMIJO * size * slope) & ~central)
 
     central = jnp.abs(change).max() < _CENTRED
-    start = _longest_step(change, _TO_BOUNDARY), jnp.int32(0)
-    size = lax.while_loop(too_long, lambda state: (state[0] * _BACKTRACK, state[1] + 1), start)[0]
+    first = vars(tried(_longest_step(change, _TO_BOUNDARY)))
+    size = repeat(lambda last: tried(last.size * _BACKTRACK), _MAX_BACKTRACKS, **first).size
     mu, leeway = (jnp.where(central, value / growth, value) for value in (at.mu, at.leeway))
     ratio = at.ratio * (1 + size * change)
     return at._replace(ratio=ratio, f=at.f + df, g=at.g + dg, mu=mu, leeway=leeway, step_size=size)
@@ -163,24 +159,23 @@ class _Run(NamedTuple):
 
 
 def interior_point(
-    problem: Problem, goal: Goal, max_steps: Array, controls: PathOptions, may_be_infeasible: bool
-) -> tuple[Primal, Bound, Progress]:
+    problem: Problem, goal: Goal, max_steps: Array, options: Options, may_be_infeasible: bool
+) -> Found:
     """Iterate until the bounds meet `goal`, or until `mu` stalls or is lost in rounding."""
-    cost, a, b = problem.cost, goal.a, goal.b
-    assert isinstance(cost, Stored)
+    cost, a, b = problem.cost.stored(), goal.a, goal.b
     program = Program.of(cost, a, b)
-    growth = _GROWTH if controls.growth is None else lax.stop_gradient(controls.growth)
+    growth = _GROWTH if options.growth is None else lax.stop_gradient(options.growth)
     start = starting_point(program)
-    if controls.start_epsilon is not None and controls.method == "barrier":
-        start = start._replace(mu=lax.stop_gradient(controls.start_epsilon))
+    if options.start_epsilon is not None and options.method == "barrier":
+        start = start._replace(mu=lax.stop_gradient(options.start_epsilon))
 
     def certify(at: Iterate) -> tuple[Primal, Bound]:
         dual = bound(cost, _tightened(cost, at.g, a, b), a, b)
         plan = _terminated_early(program, at.g, program.weights * at.ratio)
-        return rounded(cost, program.matrix(plan * a.sum()), a, b, dual), dual
+        return rounded(cost, program.form.holding(plan * a.sum()), a, b, dual), dual
 
     def advance(run: _Run) -> _Run:
-        at = ADVANCES[controls.method](program, run.at, growth)
+        at = ADVANCES[options.method](program, run.at, growth)
         primal, dual = certify(at)
         dual = higher(run.dual, dual)
         primal = goal.better(run.primal, primal, dual)
@@ -193,7 +188,10 @@ def interior_point(
             (~(at.mu > finest) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )
-        steps, (row_sums, col_sums) = run.progress.steps, program.sums(program.weights * at.ratio)
+        steps, (row_sums, col_sums) = (
+            run.progress.steps,
+            program.line_sums(program.weights * at.ratio),
+        )
         history = run.progress.history and run.progress.history.record(
             steps,
             error=jnp.abs(row_sums - program.a).sum() + jnp.abs(col_sums - program.b).sum(),
@@ -205,15 +203,15 @@ def interior_point(
         return _Run(at, primal, dual, progress, jnp.minimum(at.mu, run.lowest_mu), idle)
 
     def unfinished(run: _Run) -> Array:
-        return (run.progress.status == Status.MAX_STEPS.value) & (run.progress.steps < max_steps)
+        return run.progress.unfinished & (run.progress.steps < max_steps)
 
     far = jnp.full_like(start.mu, jnp.inf)
     primal, dual = no_plan(cost, a, b), bound(cost, jnp.zeros_like(b), a, b)
-    progress = Progress.at(problem, start.g, controls.history)
+    progress = Progress.at(problem, start.g, options.history)
     end = lax.while_loop(
         unfinished, advance, _Run(start, primal, dual, progress, far, jnp.int32(0))
     )
-    return end.primal, end.dual, end.progress
+    return Found(end.primal.plan, end.dual.f, end.dual.g, end.progress)
 
 
 def _tightened(cost: Stored, g: Array, a: Array, b: Array) -> Array:
@@ -227,10 +225,10 @@ def _terminated_early(program: Program, g: Array, plan: Array) -> Array:
     """If each row's least reduced cost makes a feasible plan, that is optimal. Else `plan`."""
     rows, cols, edges = program.graph
     reduced = jnp.where(edges, program.costs - cols.at(g), jnp.inf)
-    least = edges & (reduced == rows.at(program.matrix(reduced).min(1)))
+    least = edges & (reduced == rows.at(program.form.holding(reduced).min(1)))
     vertex = jnp.where(least, rows.at(program.a), 0)
     error = jnp.abs(cols.sum(vertex) - program.b).sum()
-    return jnp.where(error <= 8 * jnp.finfo(g.dtype).eps, vertex, plan)
+    return jnp.where(error <= 8 * roundoff(g), vertex, plan)
 
 
 def _normal_equations(
@@ -242,12 +240,12 @@ def _normal_equations(
     """
     a, b = program.a, program.b
     plan = program.weights * ratio
-    row_sums, col_sums = program.sums(plan * (1 + pull) - leeway * program.weights)
+    row_sums, col_sums = program.line_sums(plan * (1 + pull) - leeway * program.weights)
     lacking = (1 - leeway) * a - row_sums, (1 - leeway) * b - col_sums
     conductance = plan * response
-    kernel = Kernel(program.matrix(conductance), Marginal(a), Marginal(b), a.dtype)
-    hessian = Hessian(kernel, jnp.ones_like(a), jnp.ones_like(b), *program.sums(conductance))
-    eps = jnp.finfo(a.dtype).eps
+    kernel = Kernel(program.form.holding(conductance), Marginal(a), Marginal(b), a.dtype)
+    hessian = Hessian(kernel, jnp.ones_like(a), jnp.ones_like(b), *program.line_sums(conductance))
+    eps = roundoff(a)
     damping = 16 * eps * hessian.col_diagonal
     df, dg = hessian.solve(lacking, damping, eps**0.6, _MAX_CG)
     return df, dg, jnp.where(program.graph.edges, pull + response * program.outer_sum(df, dg), 0)

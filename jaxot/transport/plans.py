@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_array
 from jaxot.core.sharding import on_any_mesh
@@ -45,11 +46,11 @@ class PlanResult(Result, abc.ABC):
         """The entries of a sparse plan. Slots that hold no mass have row -1."""
         return self._evaluate(_edges)
 
-    def apply(self, v: Any) -> Array:
+    def apply(self, v: ArrayLike) -> Array:
         """`P @ v` for `v` of shape (m,) or (m, k), with the batch's axes first if there are any."""
         return self._evaluate(_dot, self._operand(v, self.g))
 
-    def apply_transpose(self, u: Any) -> Array:
+    def apply_transpose(self, u: ArrayLike) -> Array:
         """`P.T @ u` for `u` of shape (n,) or (n, k)."""
         return self._evaluate(_tdot, self._operand(u, self.f))
 

@@ -1,10 +1,12 @@
 """The result of entropic transport."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.balancing.pattern import within
 from jaxot.core.status import Status
 from jaxot.core.trees import pytree
 from jaxot.costs.forms import Form
@@ -35,6 +37,7 @@ class Solution(PlanResult):
     dropped_mass: Array
     history: History | None
     _problem: Problem = dataclasses.field(repr=False)
+    _blocks: Array | None = dataclasses.field(repr=False)
     _dual: Dual = dataclasses.field(repr=False)
 
     @property
@@ -42,11 +45,13 @@ class Solution(PlanResult):
         """`<P, C>`."""
         return self._evaluate(_transport_cost)
 
-    def _matrix(self) -> Form:
-        return self._problem.plan(self._dual)
+    def _matrix(self, times: Callable[[Array], Array] | None = None) -> Form:
+        """Costs between points are computed anew, as the solver did, so that results stay small."""
+        stored = self._problem.on(self._problem.cost.stored_if_small())
+        return within(self._blocks, stored).plan(self._dual, times)
 
     def _weights(self) -> tuple[Array, Array]:
-        return self._problem.rows.weights, self._problem.cols.weights
+        return self._problem.weights
 
     def _advice(self, status: Status) -> str:
         if status == Status.SUPPORT_TOO_SMALL:
@@ -64,4 +69,4 @@ class Solution(PlanResult):
 
 
 def _transport_cost(solution: Solution) -> Array:
-    return solution._problem.transport_cost(solution._dual)
+    return solution._matrix(lambda cost: cost).sum(1).sum()

@@ -5,11 +5,12 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import Pairs
+from jaxot.core.trees import State
 from jaxot.core.xla import take
 from jaxot.costs.forms import Sparse
 from jaxot.transport.certificate import north_west_corner
 
-_GREEDY_ROUNDS = 8
+_GREEDY_ROUNDS = 8  # Before the rest is paired off in order. Any number gives a feasible plan.
 
 
 def with_total_support(pairs: Pairs, plan: Sparse, a: Array, b: Array) -> list[Pairs]:
@@ -41,16 +42,16 @@ def _greedy_vertex(plan: Sparse, a: Array, b: Array) -> Sparse:
     n, m = plan.shape
     everyone = indices(n)
 
-    def fill(left: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        a, b = left
+    def fill(left: State, _: None) -> tuple[State, tuple[Array, Array]]:
+        a, b = left.a, left.b
         open_ = plan.map(lambda mass, a, b: jnp.where((a > 0) & (b > 0), mass, 0), a, b)
         slots, offers = _heaviest(open_)
         wanted = plan.cols[slots]
         bids = Sparse(wanted, everyone, jnp.where(offers, open_.values[slots], 0), (m, n))
         won = offers & (_heaviest(bids)[0][wanted] == everyone)
         masses = jnp.where(won, jnp.minimum(a, b[wanted]), 0)
-        return (a - masses, b.at[wanted].add(-masses)), (wanted, masses)
+        return State(a=a - masses, b=b.at[wanted].add(-masses)), (wanted, masses)
 
-    left, (cols, masses) = lax.scan(fill, (a, b), length=_GREEDY_ROUNDS)
+    left, (cols, masses) = lax.scan(fill, State(a=a, b=b), length=_GREEDY_ROUNDS)
     greedy = Sparse(jnp.tile(everyone, _GREEDY_ROUNDS), cols.ravel(), masses.ravel(), (n, m))
-    return greedy.extended(*north_west_corner(*left))
+    return greedy.extended(*north_west_corner(left.a, left.b))

@@ -13,8 +13,7 @@ from jaxot.costs.forms import Form
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Relaxed
 
-# Of the plan's factor that is left in. So most problems are not shifted, and none gains mass by it.
-_LOWEST_LOG = 10
+_LOWEST_LOG = 10  # Of the plan's factor that is left in, so that most problems are not shifted.
 
 
 class Restated(NamedTuple):
@@ -31,7 +30,7 @@ class Restated(NamedTuple):
     def of(cls, cost: Form, a: Array, b: Array, rho: Array, epsilon: Array) -> "Restated":
         """With equal totals, and a plan that does not underflow as a whole."""
         fixed, totals = lax.stop_gradient((cost, (a.sum(), b.sum())))
-        least = fixed.map(lambda c, *_: c).min(1).min()
+        least = fixed.c_transform(jnp.zeros_like(b), axis=1).min()
         least -= _LOWEST_LOG * lax.stop_gradient(2 * rho + epsilon)
         origin = jnp.where((least > 0) & (least < jnp.inf), least, 0)
         return cls(a, b, rho, epsilon, jnp.sqrt(totals[1]) / jnp.sqrt(totals[0]), origin)
