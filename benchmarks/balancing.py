@@ -8,7 +8,7 @@ import numpy as np
 from scipy import io, sparse
 
 import jaxot
-from benchmarks.harness import data_folder, main, measure, note, seconds, target
+from benchmarks.harness import data_folder, main, note, seconds, target, timed
 from jaxot import Status
 
 _VERDICTS = {
@@ -39,7 +39,7 @@ def suitesparse() -> None:
     for status, matrices in _VERDICTS.items():
         for name, vanishing in matrices.items():
             matrix = _read(f"matrices/{name}.mtx")
-            timing = measure(functools.partial(jaxot.balance, _on_device(matrix)))
+            timing = timed(name, functools.partial(jaxot.balance, _on_device(matrix)))
             scaling = timing.result
             right += scaling.status == status and len(scaling.vanishing()[0]) == vanishing
             errors += [_error(matrix, scaling)] if status == Status.CONVERGED else []
@@ -54,7 +54,7 @@ def hic() -> None:
     weights = np.loadtxt(data_folder() / "hic" / "CN.mm9.10000kb.weights.txt")
     i, j = contacts.coords
     contacts.data *= (abs(i - j) >= 2) & np.isfinite(weights[i] * weights[j])
-    timing = measure(functools.partial(jaxot.balance, _on_device(contacts), symmetric=True))
+    timing = timed("Hi-C", functools.partial(jaxot.balance, _on_device(contacts), symmetric=True))
     scaling = timing.result.check()
     assert (np.isnan(scaling.row) == np.isnan(weights)).all()
     note(f"{scaling.steps} steps, error {scaling.error:.2g}, {timing}")
@@ -66,9 +66,9 @@ def against_sinkhorn() -> None:
     """cryg2500 to an error of 1e-8, by "auto" and by "sk"."""
     matrix = _read("matrices/cryg2500.mtx")
     run = functools.partial(jaxot.balance, _on_device(matrix))
-    tuned = measure(run)
+    tuned = timed("auto", run)
     note(f"auto: {tuned}, error {_error(matrix, tuned.result.check()):.2g}")
-    plain = measure(functools.partial(run, method="sk", max_steps=100_000), repeats=1)
+    plain = timed("sk", functools.partial(run, method="sk", max_steps=100_000), repeats=1)
     ending = "converged" if plain.result.converged else "stopped short"
     note(
         f"sk: {ending} after {plain.result.steps} sweeps and {seconds(plain.best)}, "

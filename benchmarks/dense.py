@@ -14,7 +14,17 @@ from ott.solvers.linear import acceleration, sinkhorn
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
-from benchmarks.harness import Timing, fastest, main, measure, note, standard_pair, target
+from benchmarks.harness import (
+    WITH_PEERS,
+    Timing,
+    fastest,
+    main,
+    measure,
+    note,
+    standard_pair,
+    target,
+    timed,
+)
 from benchmarks.magic import magic
 from benchmarks.problems import squared_distances
 
@@ -28,8 +38,8 @@ def marginal_error(plan: Any) -> float:
     return sum(np.abs(plan.sum(axis) - 1 / plan.shape[1 - axis]).sum() for axis in (0, 1))
 
 
-def time_solve(cost: jax.Array, epsilon: float, tol: float) -> Timing:
-    timing = measure(lambda: jaxot.solve(cost, epsilon=epsilon, tol=tol), repeats=20)
+def time_solve(name: str, cost: jax.Array, epsilon: float, tol: float) -> Timing:
+    timing = timed(name, lambda: jaxot.solve(cost, epsilon=epsilon, tol=tol), repeats=20)
     error = marginal_error(timing.result.check().plan())
     assert error <= tol
     note(f"jaxot: {timing}, {timing.result.steps} steps, error {error:.1e}")
@@ -70,10 +80,11 @@ def time_ott(cost: jax.Array, epsilon: float, tol: float) -> tuple[Timing, Timin
 
 
 def against_ott(name: str, cost: jax.Array, epsilon: float, tol: float, goal: float) -> Timing:
-    ours = time_solve(cost, epsilon, tol)
-    default, tuned = time_ott(cost, epsilon, tol)
-    note(f"{default.best / ours.best:.3g}x OTT-JAX with its defaults")
-    target(f"{name}, against OTT-JAX at its best", tuned.best / ours.best, at_least=goal)
+    ours = time_solve(name, cost, epsilon, tol)
+    if WITH_PEERS:
+        default, tuned = time_ott(cost, epsilon, tol)
+        note(f"{default.best / ours.best:.3g}x OTT-JAX with its defaults")
+        target(f"{name}, against OTT-JAX at its best", tuned.best / ours.best, at_least=goal)
     return ours
 
 
@@ -82,6 +93,10 @@ def solve_moderate() -> None:
     cost, uniform = standard_cost(1000), np.full(1000, 1e-3)
     epsilon = 1e-2 * cost.mean()
     ours = against_ott("epsilon 1e-2", jnp.asarray(cost), epsilon, 1e-6, 25)
+    tiny = time_solve("epsilon 1e-5", jnp.asarray(cost), 1e-5 * cost.mean(), 1e-6)
+    target("time at 1e-5 over time at 1e-2", tiny.best / ours.best, at_most=12)
+    if not WITH_PEERS:
+        return
 
     def pot(method: str) -> Callable[[], Any]:
         # POT stops on the 2-norm; this is the loosest threshold that gives the L1 error.
@@ -95,8 +110,6 @@ def solve_moderate() -> None:
     settings = {f"POT {method}": pot(method) for method in ("sinkhorn", "sinkhorn_stabilized")}
     peer = fastest(settings, lambda plan: marginal_error(plan) <= 1e-6, compiles=False, budget=1)
     target("epsilon 1e-2, against POT", peer.best / ours.best, at_least=3)
-    tiny = time_solve(jnp.asarray(cost), 1e-5 * cost.mean(), 1e-6)
-    target("time at 1e-5 over time at 1e-2", tiny.best / ours.best, at_most=12)
 
 
 def solve_small_epsilon() -> None:
@@ -113,19 +126,39 @@ def solve_float32() -> None:
         against_ott(f"n = {n}", jnp.asarray(cost), 5e-2 * float(cost.mean()), 1e-3, 2)
 
 
-def time_assign(cost: np.ndarray) -> tuple[Timing, Timing]:
+def assert_optimal(cost: Any, result: jaxot.Assignment, tol: float) -> None:
+    """Check from outside that the potentials prove the matchings of square costs optimal."""
+    cost, f, g = (np.asarray(part, np.float64) for part in (cost, result.check().f, result.g))
+    cols = np.asarray(result.cols)
+    assert (np.sort(cols) == np.arange(cols.shape[-1])).all()
+    total = np.take_along_axis(cost, cols[..., None], -1).sum((-2, -1))
+    bound = g.sum(-1) + (cost - g[..., None, :]).min(-1).sum(-1)
+    for claim in result.total, f.sum(-1) + g.sum(-1), bound:
+        np.testing.assert_allclose(claim, total, rtol=tol)
+
+
+def time_assign(name: str, cost: np.ndarray) -> Timing:
     on_device = jnp.asarray(cost)
-    ours = measure(lambda: jaxot.assign(on_device))
+    ours = timed(name, lambda: jaxot.assign(on_device))
+    assert_optimal(cost, ours.result, 1e-9)
+    note(f"jaxot: {ours}")
+    return ours
+
+
+def time_scipy(cost: np.ndarray, ours: Timing) -> Timing:
     scipy = measure(lambda: linear_sum_assignment(cost), compiles=False)
-    np.testing.assert_allclose(ours.result.check().total, cost[scipy.result].sum(), rtol=1e-12)
-    note(f"jaxot: {ours}; SciPy: {scipy}")
-    return ours, scipy
+    np.testing.assert_allclose(ours.result.total, cost[scipy.result].sum(), rtol=1e-12)
+    note(f"SciPy: {scipy}")
+    return scipy
 
 
 def assign_points() -> None:
     """the standard pair, n = 1024"""
     cost, ones = standard_cost(1024), np.ones(1024)
-    ours, scipy = time_assign(cost)
+    ours = time_assign("n = 1024", cost)
+    if not WITH_PEERS:
+        return
+    scipy = time_scipy(cost, ours)
     pot = measure(lambda: ot.emd2(ones, ones, cost, numItermax=10**9), compiles=False)
     np.testing.assert_allclose(ours.result.total, pot.result, rtol=1e-9)
     note(f"POT: {pot}")
@@ -140,10 +173,15 @@ def assign_batch() -> None:
     batched, hungarian = (
         jax.jit(jax.vmap(f)) for f in (jaxot.assign, optax.assignment.hungarian_algorithm)
     )
-    ours, peer = measure(lambda: batched(costs)), measure(lambda: hungarian(costs))
+    ours = timed("vmap", lambda: batched(costs))
+    assert_optimal(costs, ours.result, 1e-4)
+    note(f"jaxot: {ours}")
+    if not WITH_PEERS:
+        return
+    peer = measure(lambda: hungarian(costs))
     totals = [cost[linear_sum_assignment(cost)].sum() for cost in np.asarray(costs, np.float64)]
     np.testing.assert_allclose(ours.result.check().total, totals, rtol=1e-5)
-    note(f"jaxot: {ours}; optax: {peer}")
+    note(f"optax: {peer}")
     target("against optax", peer.best / ours.best, at_least=4)
 
 
@@ -152,11 +190,13 @@ def assign_unstructured() -> None:
     uniform = np.random.default_rng(0).random((2000, 2000))
     for name, cost in (
         ("uniform", uniform),
-        ("magic(1950)", magic(1950)),
-        ("magic(2500)", magic(2500)),
+        ("magic(1950)", magic(1950).astype(float)),
+        ("magic(2500)", magic(2500).astype(float)),
     ):
-        ours, scipy = time_assign(cost.astype(np.float64))
-        target(f"{name}, time over SciPy's", ours.best / scipy.best, at_most=3)
+        ours = time_assign(name, cost)
+        if WITH_PEERS:
+            scipy = time_scipy(cost, ours)
+            target(f"{name}, time over SciPy's", ours.best / scipy.best, at_most=3)
 
 
 if __name__ == "__main__":

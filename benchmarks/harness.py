@@ -4,6 +4,7 @@ Each case runs in a process of its own, where jaxot and its peers get the same i
 the best of several calls after the first; the first call, which compiles, is reported apart.
 """
 
+import argparse
 import os
 import resource
 import subprocess
@@ -16,7 +17,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from benchmarks import compare
+
 Case = Callable[[], None]
+
+WITH_PEERS = compare.FIGURES_FILE not in os.environ
+"""False in a comparison with an earlier commit, which the peers would only prolong."""
+
+_STEADY = 0.5  # Seconds of repeats in a comparison, which must tell a tenth from noise.
 
 
 class Timing(NamedTuple):
@@ -56,6 +64,21 @@ def in_turn(calls: Sequence[Callable[[], Any]], budget: float) -> list[float]:
         times = [measure(call, 0, compiles=False).best for call in calls]
         best = list(map(min, best, times))
     return best
+
+
+def recorded(work: str, timing: Timing) -> Timing:
+    """A timing of jaxot, which a comparison will list under the name `work`."""
+    compare.record(work, "warm, ms", 1e3 * timing.best)
+    compare.record(work, "first call, s", timing.first)
+    return timing
+
+
+def timed(work: str, call: Callable[[], Any], repeats: int = 7, budget: float = 5.0) -> Timing:
+    """`measure` a call of jaxot, and record it."""
+    timing = measure(call, repeats, budget)
+    if not WITH_PEERS and timing.best < _STEADY:
+        timing = timing._replace(best=min(timing.best, *in_turn([call], _STEADY)))
+    return recorded(work, timing)
 
 
 def fastest(
@@ -104,12 +127,29 @@ def standard_pair(n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     return random.uniform(size=(n, 3)), random.normal(size=(n, 3)) * 0.25 + 0.6
 
 
-def main(module: str, *cases: Case) -> None:
-    """Run the cases named on the command line, or all, with float64 enabled."""
-    by_name = {case.__name__: case for case in cases}
-    names = sys.argv[1:] or list(by_name)
-    if unknown := set(names) - set(by_name):
-        raise SystemExit(f"no case {', '.join(unknown)}; choose from {', '.join(by_name)}")
+def main(module: str, *cases: Case, untimed: Sequence[Case] = ()) -> None:
+    """Run the cases named on the command line, or all, with float64 enabled.
+
+    The `untimed` cases measure only accuracy or a peer, so a comparison leaves them out.
+    """
+    by_name = {case.__name__: case for case in (*cases, *untimed)}
+    parser = argparse.ArgumentParser(f"python -m {module}")
+    parser.add_argument("cases", nargs="*", help=f"some of {', '.join(by_name)}; all by default")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="compare with this commit's jaxot, and with no peer"
+    )
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="the most runs of a case that looks worse (default 3)"
+    )
+    arguments = parser.parse_args()
+    choices = [case.__name__ for case in cases] if arguments.against else list(by_name)
+    names = arguments.cases or choices
+    if unknown := set(names) - set(choices):
+        parser.error(f"no case {', '.join(sorted(unknown))}; choose from {', '.join(choices)}")
+    if arguments.rounds < 1:
+        parser.error("--rounds must be positive")
+    if arguments.against:
+        raise SystemExit(not compare.against(arguments.against, module, names, arguments.rounds))
     if len(names) > 1:
         codes = [subprocess.call([sys.executable, "-m", module, name]) for name in names]
         raise SystemExit(any(codes))
@@ -118,3 +158,4 @@ def main(module: str, *cases: Case) -> None:
     print(f"{case.__name__}: {(case.__doc__ or '').strip()}", flush=True)
     case()
     note(f"peak memory of the process: {peak_gigabytes():.2f} GB")
+    compare.record("the process", "peak memory, GB", peak_gigabytes())

@@ -11,6 +11,7 @@ import jax
 from jax import Array
 
 import jaxot
+from benchmarks.compare import record
 from benchmarks.harness import main, note
 
 
@@ -48,7 +49,9 @@ def count(program: Program) -> int:
 def kernels() -> None:
     """solve(Points) at 1,000; assign at 100 x 50; register at the sizes of the bunny scans"""
     for name, program in PROGRAMS.items():
-        note(f"{name}: {count(program)} kernels")
+        found = count(program)
+        note(f"{name}: {found} kernels")
+        record(name, "kernels", found)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ import numpy as np
 import ot
 
 import jaxot
+from benchmarks.compare import record
 from benchmarks.harness import (
+    WITH_PEERS,
     Timing,
     data_folder,
     main,
@@ -17,6 +19,7 @@ from benchmarks.harness import (
     peak_gigabytes,
     standard_pair,
     target,
+    timed,
 )
 from benchmarks.problems import DOTMARK, clouds, dotmark, squared_distances
 
@@ -30,8 +33,8 @@ def assert_feasible(x: np.ndarray, y: np.ndarray, f: np.ndarray, g: np.ndarray) 
         ).min() > -1e-12
 
 
-def time_assign(x: np.ndarray, y: np.ndarray, repeats: int = 5) -> Timing:
-    timing = measure(lambda: jaxot.assign(jaxot.Points(x, y)), repeats)
+def time_assign(x: np.ndarray, y: np.ndarray, repeats: int = 5, kind: str = "standard") -> Timing:
+    timing = timed(f"{kind}, n = {len(x)}", lambda: jaxot.assign(jaxot.Points(x, y)), repeats)
     result = timing.result.check()
     assert len(np.unique(result.cols)) == len(x)
     assert_feasible(x, y, result.f, result.g)
@@ -52,6 +55,8 @@ def assign_8192() -> None:
     x, y = standard_pair(8192)
     ours = time_assign(x, y)
     note(f"peak memory of jaxot: {peak_gigabytes():.2f} GB")
+    if not WITH_PEERS:
+        return
     pot = time_pot(x, y, np.ones(8192), np.ones(8192), 1)
     np.testing.assert_allclose(ours.result.total, pot.result, rtol=1e-9)
     note(f"POT: {pot}")
@@ -70,8 +75,10 @@ def assign_hard() -> None:
     """clusters, surfaces and heavy duplicates, n = 4096"""
     for kind in ("clusters", "surfaces", "duplicates"):
         x, y = clouds(kind, 4096, 4096)
-        ours, pot = time_assign(x, y, 2), time_pot(x, y, np.ones(4096), np.ones(4096), 1)
-        note(f"{kind}: POT {pot}, {pot.best / ours.best:.3g}x")
+        ours = time_assign(x, y, 2, kind)
+        if WITH_PEERS:
+            pot = time_pot(x, y, np.ones(4096), np.ones(4096), 1)
+            note(f"{kind}: POT {pot}, {pot.best / ours.best:.3g}x")
 
 
 def emd_million() -> None:
@@ -83,8 +90,11 @@ def emd_million() -> None:
         compiled = (
             jax.jit(lambda x, y: jaxot.emd(jaxot.Points(x, y), gap=1e-4)).lower(x, y).compile()
         )
-        note(f"n = {n}: compiled in {time.perf_counter() - start:.3g} s")
+        compilation = time.perf_counter() - start
+        note(f"n = {n}: compiled in {compilation:.3g} s")
         timing = measure(functools.partial(compiled, x, y), 0, compiles=False)
+        record(f"n = {n}", "compilation, s", compilation)
+        record(f"n = {n}", "run, s", timing.best)
         result = timing.result.check()
         assert_feasible(x, y, result.f, result.g)
         rows, cols, masses = (
@@ -106,13 +116,16 @@ def emd_dotmark() -> None:
     totals = np.zeros(2)
     for name in DOTMARK:
         x, a, b, optimum = dotmark(data_folder(), name, 64)
-        ours = measure(lambda x=x, a=a, b=b: jaxot.emd(jaxot.Points(x, x), a, b, gap=1e-6), 3)
+        ours = timed(name, lambda x=x, a=a, b=b: jaxot.emd(jaxot.Points(x, x), a, b, gap=1e-6), 3)
         result = ours.result.check()
         assert result.lower_bound * (1 - 1e-12) <= optimum <= result.value * (1 + 1e-12)
-        pot = time_pot(x, x, a, b, 1)
-        note(f"{name}: jaxot {ours}, gap {result.gap:.1e}; POT {pot}")
-        totals += ours.best, pot.best
-    target("against POT, in total", totals[1] / totals[0], at_least=5)
+        note(f"{name}: jaxot {ours}, gap {result.gap:.1e}")
+        if WITH_PEERS:
+            pot = time_pot(x, x, a, b, 1)
+            note(f"{name}: POT {pot}")
+            totals += ours.best, pot.best
+    if WITH_PEERS:
+        target("against POT, in total", totals[1] / totals[0], at_least=5)
 
 
 if __name__ == "__main__":

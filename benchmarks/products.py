@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.harness import main, measure, note
+from benchmarks.harness import main, measure, note, timed
 from jaxot.costs.forms import Dense, Sparse
 
 
@@ -24,10 +24,11 @@ def bandwidth() -> None:
     sparse = Sparse(*map(jnp.asarray, (rows, cols, random.random(n * k))), (n, n))
     for form, operand in ((dense, vector), (sparse, jnp.ones(n))):
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(form))
-        for product in (type(form).dot, type(form).tdot):
-            call = jax.tree_util.Partial(jax.jit(product), form, operand)
-            rate = size / measure(call).best / 1e9
-            note(f"{product.__qualname__}: {rate:.3g} GB/s, {rate / max(rates.values()):.0%}")
+        for product in ("dot", "tdot"):
+            call = jax.tree_util.Partial(jax.jit(getattr(type(form), product)), form, operand)
+            name = f"{type(form).__name__}.{product}"
+            rate = size / timed(name, call).best / 1e9
+            note(f"{name}: {rate:.3g} GB/s, {rate / max(rates.values()):.0%}")
 
 
 if __name__ == "__main__":

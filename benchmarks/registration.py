@@ -12,7 +12,19 @@ import optax
 import pycpd
 
 import jaxot
-from benchmarks.harness import data_folder, in_turn, main, measure, note, peak_gigabytes, target
+from benchmarks.harness import (
+    WITH_PEERS,
+    Timing,
+    data_folder,
+    in_turn,
+    main,
+    measure,
+    note,
+    peak_gigabytes,
+    recorded,
+    target,
+    timed,
+)
 from benchmarks.shapes import (
     KITCHEN_PAIRS,
     bunny_mesh,
@@ -60,30 +72,32 @@ def cpd_time(pairs: list[tuple[np.ndarray, ...]]) -> float:
 def teapot() -> None:
     """2,500 teapot points turned 30 degrees."""
     x, y, turn = teapot_copy(2500)
-    peer = cpd_time([(x, y, turn)])
+    peer = cpd_time([(x, y, turn)]) if WITH_PEERS else None
     for name, options in (("local, all mass", PAPER), ("default options", {})):
-        timing = measure(lambda options=options: jaxot.register(x, y, **options))
+        timing = timed(name, lambda options=options: jaxot.register(x, y, **options))
         error = np.sum((timing.result.transform(x) - y[timing.result.matches]) ** 2)
         note(f"jaxot, {name}: {timing}")
         target("the paper's error", float(error), at_most=1e-4, unit="")
-        target("speed over pycpd", peer / timing.best, at_least=10)
+        if peer:
+            target("speed over pycpd", peer / timing.best, at_least=10)
 
 
 def whole_teapot() -> None:
     """All 41,472 teapot points turned 30 degrees, one to one."""
     x, y, _ = teapot_copy(41472)
-    timing = measure(lambda: jaxot.register(x, y, **PAPER), repeats=2)
+    timing = timed("local, all mass", lambda: jaxot.register(x, y, **PAPER), repeats=2)
     note(f"jaxot: {timing}")
     target("the paper's error", paper_error(timing.result, x, y), at_most=1e-4, unit="")
     target("peak memory", peak_gigabytes(), at_most=2, unit=" GB")
-    target("speed over pycpd on 2,500", cpd_time([teapot_copy(2500)]) / timing.best, at_least=1)
+    if WITH_PEERS:
+        target("speed over pycpd on 2,500", cpd_time([teapot_copy(2500)]) / timing.best, at_least=1)
 
 
 def batch() -> None:
     """64 pairs of 256 teapot points turned 30 degrees, local search."""
     pairs = [teapot_copy(256, seed) for seed in range(64)]
     xs, ys, turns = (np.stack(part) for part in zip(*pairs, strict=True))
-    peer = cpd_time(pairs)
+    peer = cpd_time(pairs) if WITH_PEERS else None
     for partial in (False, True):
 
         def rotation(x: jax.Array, y: jax.Array, partial: bool = partial) -> Any:
@@ -92,12 +106,17 @@ def batch() -> None:
         one, many = jax.jit(rotation), jax.jit(jax.vmap(rotation))
         calls = lambda one=one: [one(x, y) for x, y, _ in pairs], lambda many=many: many(xs, ys)
         firsts = [measure(call, 0) for call in calls]
-        loop, mapped = (t._replace(best=s) for t, s in zip(firsts, in_turn(calls, 20), strict=True))
+        times = in_turn(calls, 20 if WITH_PEERS else 5)
+        loop, mapped = (
+            recorded(f"partial={partial}, {way}", first._replace(best=best))
+            for way, first, best in zip(("loop", "vmap"), firsts, times, strict=True)
+        )
         worst = max(map(degrees_between, mapped.result.check().transform.matrix, turns))
         note(f"partial={partial}: vmap {mapped}, loop {loop}")
         target("worst error", worst, at_most=0.01, unit=" degrees")
         target("speed over the loop", loop.best / mapped.best, at_least=1)
-        target("speed over pycpd", peer / mapped.best, at_least=5)
+        if peer:
+            target("speed over pycpd", peer / mapped.best, at_least=5)
 
 
 def optimizers() -> None:
@@ -105,7 +124,7 @@ def optimizers() -> None:
     x, y, _ = teapot_copy(500)
     closed = jaxot.register(x, y, **PAPER).transform.matrix
     for name, optimizer in (("adam", optax.adam(0.05)), ("lbfgs", optax.lbfgs())):
-        timing = measure(lambda o=optimizer: jaxot.register(x, y, optimizer=o, **PAPER))
+        timing = timed(name, lambda o=optimizer: jaxot.register(x, y, optimizer=o, **PAPER))
         note(f"{name}: {timing}")
         apart = degrees_between(timing.result.check().transform.matrix, closed)
         target("apart from SVD", apart, at_most=0.01, unit=" degrees")
@@ -160,6 +179,12 @@ def homogeneous(x: np.ndarray, y: np.ndarray) -> jax.Array:
     return jaxot.register(x, y).check().transform.homogeneous()
 
 
+def our_trials(name: str) -> tuple[np.ndarray, ...]:
+    degrees, millimetres, times = scan_trials(name, "jaxot", homogeneous)
+    recorded("the median pose", Timing(float(np.median(times)), times[0], None))
+    return degrees, millimetres, times
+
+
 def open3d_trials(name: str) -> list[tuple[np.ndarray, ...]]:
     return [
         scan_trials(name, label, lambda x, y, voxel=voxel: open3d_pipeline(x, y, voxel))
@@ -169,9 +194,11 @@ def open3d_trials(name: str) -> list[tuple[np.ndarray, ...]]:
 
 def bunny_045() -> None:
     """The whole scans bun045 and bun000, from random poses."""
-    degrees, millimetres, times = scan_trials("bun045", "jaxot", homogeneous)
+    degrees, millimetres, times = our_trials("bun045")
     target("worst rotation", degrees.max(), at_most=0.15, unit=" degrees")
     target("worst shift", millimetres.max(), at_most=0.5, unit=" mm")
+    if not WITH_PEERS:
+        return
     peer = min(
         np.median(trial[2]) for trial in open3d_trials("bun045") if np.median(trial[0]) < 0.15
     )
@@ -180,9 +207,10 @@ def bunny_045() -> None:
 
 def bunny_090() -> None:
     """The whole scans bun090 and bun000, which overlap by 45%, from random poses."""
-    degrees = scan_trials("bun090", "jaxot", homogeneous)[0]
+    degrees = our_trials("bun090")[0]
     target("within 0.5 degrees", np.sum(degrees < 0.5), at_least=19, unit=f" of {POSES}")
-    open3d_trials("bun090")
+    if WITH_PEERS:
+        open3d_trials("bun090")
 
 
 def icp_alone() -> None:
@@ -292,7 +320,6 @@ def kitchen() -> None:
 if __name__ == "__main__":
     main(
         "benchmarks.registration",
-        *(teapot, whole_teapot, batch, optimizers),
-        *(bunny_045, bunny_090, icp_alone, cluttered, cluttered_pycpd, units, fish),
-        *(laser, kitchen),
+        *(teapot, whole_teapot, batch, optimizers, bunny_045, bunny_090),
+        untimed=(icp_alone, cluttered, cluttered_pycpd, units, fish, laser, kitchen),
     )

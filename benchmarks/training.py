@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 import jaxot
+from benchmarks.compare import record
 from benchmarks.harness import (
+    WITH_PEERS,
     fastest,
     main,
     measure,
@@ -21,6 +23,7 @@ from benchmarks.harness import (
     seconds,
     standard_pair,
     target,
+    timed,
 )
 from benchmarks.problems import squared_distances
 
@@ -102,9 +105,11 @@ def race_divergence(relative_epsilon: float, at_least: float, modes: list[str]) 
     def call(loss: Loss) -> Callable[[], Any]:
         return functools.partial(training_step(loss), *clouds)
 
-    ours = measure(call(our_loss(epsilon, TOL)), repeats=30)
+    ours = timed("value and gradient", call(our_loss(epsilon, TOL)), repeats=30)
     assert accurate(ours.result)
     note(f"jaxot: {ours}")
+    if not WITH_PEERS:
+        return
     rivals = {name: call(ott_loss(epsilon, **given)) for name, given in ott_settings(modes).items()}
     theirs = fastest(rivals, accurate, repeats=30, budget=0.5)
     target("speed against OTT-JAX", theirs.best / ours.best, at_least=at_least)
@@ -124,11 +129,10 @@ def compilation() -> None:
     """Tracing and compiling the gradient of divergence, n = 512, float32."""
     jax.config.update("jax_enable_x64", False)
     x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
-    theirs = ott_loss(0.01)
-    losses = {
-        "jaxot": lambda x, y: jaxot.divergence(x, y, epsilon=0.01),
-        "OTT-JAX": lambda x, y: theirs(x, y)[0],
-    }
+    losses = {"jaxot": lambda x, y: jaxot.divergence(x, y, epsilon=0.01)}
+    if WITH_PEERS:
+        theirs = ott_loss(0.01)
+        losses["OTT-JAX"] = lambda x, y: theirs(x, y)[0]
     best = dict.fromkeys(losses, np.inf)
     for _ in range(3):
         for name, loss in losses.items():
@@ -137,7 +141,9 @@ def compilation() -> None:
             jax.jit(jax.grad(loss)).lower(x, y).compile()
             best[name] = min(best[name], time.perf_counter() - start)
     note(", ".join(f"{name}: {seconds(value)}" for name, value in best.items()))
-    target("time against OTT-JAX", best["jaxot"] / best["OTT-JAX"], at_most=2)
+    record("gradient", "compilation, s", best["jaxot"])
+    if WITH_PEERS:
+        target("time against OTT-JAX", best["jaxot"] / best["OTT-JAX"], at_most=2)
 
 
 def plan_loss(cost: Array, probe: Array, epsilon: Array, a: Any = None, b: Any = None) -> Array:
@@ -148,15 +154,19 @@ def plan_gradient() -> None:
     """The gradient of sum(plan * W) in the costs, forward pass included, n = 1000."""
     costs = squared_distances(*standard_pair(1000))
     probe = np.random.default_rng(1).normal(size=costs.shape)
-    functions = jax.jit(plan_loss), jax.jit(jax.value_and_grad(plan_loss))
+    functions = {"forward": jax.jit(plan_loss), "both": jax.jit(jax.value_and_grad(plan_loss))}
     for dtype in "float64", "float32":
         for relative_epsilon in 5e-2, 1e-2, 1e-3:
             inputs = [
                 jnp.asarray(v, dtype) for v in (costs, probe, relative_epsilon * costs.mean())
             ]
-            forward, both = (measure(functools.partial(f, *inputs), 15, 1.0) for f in functions)
+            work = f"{dtype}, epsilon {relative_epsilon:g}"
+            forward, both = (
+                timed(f"{work}, {passes}", functools.partial(function, *inputs), 15, 1.0)
+                for passes, function in functions.items()
+            )
             assert np.isfinite(both.result[1]).all()
-            note(f"{dtype}, epsilon {relative_epsilon:g}: forward {forward}, with gradient {both}")
+            note(f"{work}: forward {forward}, with gradient {both}")
             target("time against the forward pass", both.best / forward.best, at_most=2)
 
 
@@ -195,6 +205,8 @@ def large_gradient() -> None:
     assert relative_error(timing.result.sum(0), 2 * (x.mean(0) - y.mean(0))) < 1e-2
     buffers = program.memory_analysis().temp_size_in_bytes
     note(f"{seconds(timing.best)}, with {buffers / 1e6:.0f} MB of buffers in the program")
+    record("gradient", "run, s", timing.best)
+    record("gradient", "buffers, MB", buffers / 1e6)
     target("peak memory", peak_gigabytes(), at_most=1.5, unit=" GB")
 
 
@@ -205,6 +217,6 @@ if __name__ == "__main__":
         divergence_sharp,
         compilation,
         plan_gradient,
-        float32_accuracy,
         large_gradient,
+        untimed=[float32_accuracy],
     )
