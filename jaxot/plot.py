@@ -1,13 +1,16 @@
 """Pictures of results. Each function takes matplotlib axes, or makes them, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxot.balancing import Scaling
 from jaxot.costs import Edges
 from jaxot.io.extras import require
+from jaxot.registration import Registration
+from jaxot.transport import Assignment, Solution, Transport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,13 +18,17 @@ if TYPE_CHECKING:
 
 __all__ = ["before_and_after", "convergence", "matches", "plan", "registration"]
 
+Motion = Registration | Callable[[np.ndarray], ArrayLike]
+"""A registration, or a transform or any other function of points."""
+Plan = Solution | Transport | Edges | ArrayLike
+
 _SOURCE, _TARGET, _PAIR = "#e66100", "#1f6fb4", "#555555"
 _MOST_POINTS, _MOST_PAIRS, _MOST_PIXELS = 6000, 200, 400
 _HISTORY_FIELDS = ("error", "gap", "step_size", "epsilon")
 
 
 def registration(
-    source: ArrayLike, target: ArrayLike, result: Any = None, *, ax: "Axes | None" = None
+    source: ArrayLike, target: ArrayLike, result: Motion | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw two clouds, the source moved by `result`: a `Registration`, a transform or None.
 
@@ -34,7 +41,8 @@ def registration(
     """
     source, target = _clouds(source, target)
     if result is not None:
-        source = np.asarray(getattr(result, "transform", result)(source))
+        move: Any = getattr(result, "transform", result)
+        source = np.asarray(move(source))
     if ax is None:
         ax = _new_axes(_new_figure(), source.shape[1])
     source, target = (_shown(_thin(cloud, _MOST_POINTS), ax) for cloud in (source, target))
@@ -52,7 +60,11 @@ def registration(
 
 
 def matches(
-    source: ArrayLike, target: ArrayLike, result: Any, *, ax: "Axes | None" = None
+    source: ArrayLike,
+    target: ArrayLike,
+    result: Registration | Assignment | ArrayLike,
+    *,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw two clouds where they lie, with a line between the points of each pair.
 
@@ -82,7 +94,7 @@ def matches(
 
 
 def before_and_after(
-    source: ArrayLike, target: ArrayLike, result: Any, *, axes: "Sequence[Axes] | None" = None
+    source: ArrayLike, target: ArrayLike, result: Motion, *, axes: "Sequence[Axes] | None" = None
 ) -> "Sequence[Axes]":
     """Draw the clouds before and after a `Registration` or a transform, on two axes.
 
@@ -100,7 +112,7 @@ def before_and_after(
     return axes
 
 
-def plan(result: Any, *, ax: "Axes | None" = None) -> "Axes":
+def plan(result: Plan, *, ax: "Axes | None" = None) -> "Axes":
     """Draw a plan as an image: a `Solution`, a `Transport`, `Edges` or an (n, m) array.
 
     The mass of a large plan is summed over blocks, and a sparse one is never made dense.
@@ -133,7 +145,7 @@ def plan(result: Any, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def convergence(
-    result: Any,
+    result: Solution | Transport | Scaling | Registration,
     *,
     fields: Sequence[str] = _HISTORY_FIELDS,
     label: str = "",

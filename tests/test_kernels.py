@@ -13,4 +13,6 @@ RECORDED_JAX = (0, 10)
 @pytest.mark.skipif(jax.__version_info__[:2] != RECORDED_JAX, reason="XLA fuses by its version")
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_kernels_have_not_grown_by_a_tenth(name):
-    assert 0.5 * RECORDED[name] < count(PROGRAMS[name]) < 1.1 * RECORDED[name]
+    growth = count(PROGRAMS[name]) / RECORDED[name]
+    assert growth < 1.1
+    assert growth > 0.5, "record the new count, unless the counting has gone wrong"

@@ -3,11 +3,16 @@
 import ast
 import dataclasses
 import inspect
+import io
+import itertools
 import json
 import operator
 import re
 import subprocess
 import sys
+import tokenize
+import types
+import typing
 from pathlib import Path
 
 import pytest
@@ -18,6 +23,7 @@ PACKAGE = Path(jaxot.__file__).parent
 API = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
 LAYERS = ["core", "status", "costs", "spatial", "engine", "balancing", "matching", "transport"]
 LAYERS += ["registration", "io", "plot", "cli"]
+SOLVERS = [layer for layer in LAYERS[: LAYERS.index("io")] if layer != "status"]
 OPTIONAL = {"matplotlib", "pypcd4", "tqdm"}
 PEERS = {"lap", "open3d", "ot", "ott", "pycpd", "trimesh"}
 
@@ -37,6 +43,8 @@ OTHER_NAMES = {
     "io.FileError",
     "io.FileWarning",
 }
+# Pytrees of any shape, and keywords that are passed on.
+ANY_PYTREE = {"fit_map(params)", "Points(constants)", "divergence(options)"}
 
 
 def imports_of(layer):
@@ -63,11 +71,73 @@ def test_imports_point_up_the_layers(layer):
     assert [(file, name) for file, name in ours if not f"{name}.".startswith(allowed)] == []
 
 
-@pytest.mark.parametrize("layer", sorted({*LAYERS[: LAYERS.index("io")]} - {"status"}))
+@pytest.mark.parametrize("layer", SOLVERS)
 def test_solvers_import_no_other_solver(layer):
     packages = {name.split(".")[0] for _, name in imports_of(layer)}
     assert "jax" in packages
     assert packages - sys.stdlib_module_names <= {"chex", "jax", "jaxot", "numpy", "optax"}
+
+
+def sources_of(layer):
+    return {path.name: path.read_text("utf-8") for path in PACKAGE.glob(f"{layer}/**/*.py")}
+
+
+def holds_a_number(node):
+    """Whether an expression is a number, or has one in its arithmetic, tables or arguments."""
+    if isinstance(node, ast.Constant):
+        return type(node.value) in (int, float)
+    is_code_or_index = isinstance(node, ast.Lambda | ast.Subscript)
+    return not is_code_or_index and any(map(holds_a_number, ast.iter_child_nodes(node)))
+
+
+def unexplained_constants(source):
+    """The module's numeric constants that have no comment on or above them, and no docstring."""
+    lines, body = ["", *source.splitlines()], ast.parse(source).body
+    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
+    comments = {token.start[0] for token in tokens if token.type == tokenize.COMMENT}
+    for node, after in itertools.zip_longest(body, body[1:]):
+        if isinstance(node, ast.Assign | ast.AnnAssign) and node.value and holds_a_number(node):
+            is_beside = comments.intersection(range(node.lineno, node.end_lineno + 1))
+            is_below = isinstance(after, ast.Expr) and isinstance(after.value, ast.Constant)
+            if not (is_beside or is_below or lines[node.lineno - 1].startswith("#")):
+                yield lines[node.lineno]
+
+
+def test_the_search_for_unexplained_constants():
+    source = 'A = 1  # Why.\nB = -2.0\n# Why.\nC = 3\nD = {"#": 2**4}\nE = 5\n"""Why."""\nF = "6"'
+    assert list(unexplained_constants(source)) == ["B = -2.0", 'D = {"#": 2**4}']
+
+
+@pytest.mark.parametrize("layer", SOLVERS)
+def test_every_constant_says_what_it_is_for(layer):
+    sources = sources_of(layer).items()
+    assert [f"{name}: {line}" for name, s in sources for line in unexplained_constants(s)] == []
+
+
+@pytest.mark.parametrize("layer", SOLVERS)
+def test_options_travel_without_introspection(layer):
+    pattern = re.compile(r"\blocals\(\)|inspect\.signature|from inspect import .*signature")
+    assert [name for name, source in sources_of(layer).items() if pattern.search(source)] == []
+
+
+def test_no_public_argument_is_of_any_type():
+    functions = {name: operator.attrgetter(name)(jaxot) for name in SIGNATURES}
+    for name in {*SIGNATURES, *ATTRIBUTES}:
+        if inspect.isclass(kind := operator.attrgetter(name)(jaxot)):
+            methods = inspect.getmembers(kind, inspect.isfunction)
+            functions |= {f"{name}.{k}": v for k, v in methods if k[0] != "_" or k == "__call__"}
+    untyped = {
+        f"{name}({parameter.name})"
+        for name, function in functions.items()
+        for parameter in inspect.signature(function).parameters.values()
+        if {parameter.annotation, *alternatives(parameter.annotation)} & {typing.Any, "Any"}
+    }
+    assert untyped - ANY_PYTREE == set()
+
+
+def alternatives(annotation):
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    return typing.get_args(annotation) if is_union else ()
 
 
 def test_the_public_names_are_those_of_the_manual():
