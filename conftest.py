@@ -17,7 +17,6 @@ QUICK_FLAGS = (
     "--xla_backend_optimization_level=0",
 )
 MEMORY_MAPS = Path("/proc/self/maps")
-MOST_MEMORY_MAPS = 30_000
 
 
 def xla_accepts(flags: str) -> bool:
@@ -34,16 +33,34 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(xla_accepts, QUICK_FLAGS), "")
 jax.config.update("jax_enable_x64", True)
 
+# Linux allows a process 65,530 maps. A compiled solver holds thousands, or hundreds if quick.
+MOST_MEMORY_MAPS = 45_000 if os.environ["XLA_FLAGS"] == QUICK_FLAGS[0] else 30_000
+
+
+def pytest_collection_finish() -> None:
+    """Tracing makes objects so fast that the collector's defaults take a twentieth of the time."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
+def forget_programs_past(memory_maps: int) -> None:
+    if MEMORY_MAPS.exists() and MEMORY_MAPS.read_bytes().count(b"\n") > memory_maps:
+        jax.clear_caches()
+        gc.collect()
+
 
 @pytest.fixture(autouse=True)
 def bounded_programs() -> Iterator[None]:
-    """A compiled solver holds thousands of memory maps, and Linux allows a process 65,530."""
     start = time.monotonic()
     yield
-    may_have_compiled = time.monotonic() - start > 0.1 and MEMORY_MAPS.exists()
-    if may_have_compiled and MEMORY_MAPS.read_bytes().count(b"\n") > MOST_MEMORY_MAPS:
-        jax.clear_caches()
-        gc.collect()
+    if time.monotonic() - start > 0.1:  # else it compiled nothing
+        forget_programs_past(MOST_MEMORY_MAPS)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_file() -> None:
+    """The tests of a file share programs, so those are best forgotten between files."""
+    forget_programs_past(MOST_MEMORY_MAPS * 2 // 3)
 
 
 @pytest.fixture
