@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxot.balancing import Scaling, balance
+from jaxot.core.status import SolveError, SolveWarning, Status
 from jaxot.costs import Edges, Points, euclidean, sqeuclidean
 from jaxot.registration import (
     Affine,
@@ -19,7 +20,6 @@ from jaxot.registration import (
     procrustes,
     register,
 )
-from jaxot.status import SolveError, SolveWarning, Status
 from jaxot.transport import Assignment, Solution, Transport, assign, divergence, emd, solve
 
 if TYPE_CHECKING:

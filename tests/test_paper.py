@@ -26,7 +26,7 @@ TIMES = 1 / 160, 1 / 80, 1 / 40, 1 / 20
 def one_step(method, matrix, logs):
     """From the logarithms of all 2n scalings to the next ones, and the step size."""
     ones = Marginal(jnp.ones(N))
-    kernel = Kernel(Dense(matrix), ones, ones, matrix.dtype)
+    kernel = Kernel(Dense(matrix), ones, ones, matrix.dtype, len(matrix))
     at, size = STEPS[method](kernel, kernel.scaled(*logs), jnp.array(1e-14), jnp.array(False))
     return jnp.stack([at.s, at.t]), size
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import root, roundoff
+from jaxot.core.numerics import matmul, root, roundoff
 from jaxot.core.trees import State, repeat
 from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, by_axis
 from jaxot.costs.tracing import widest_value
@@ -112,4 +112,4 @@ def _by_product(x: Array, y: Array) -> Array:
     lengths_x, lengths_y = (jnp.sum(cloud**2, axis=1, keepdims=True) for cloud in (x, y))
     left = jnp.concatenate([x, lengths_x, jnp.ones_like(lengths_x)], axis=1)
     right = jnp.concatenate([-2 * y, jnp.ones_like(lengths_y), lengths_y], axis=1)
-    return jnp.matmul(left, right.T, precision="highest")
+    return matmul(left, right.T)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import roundoff
+from jaxot.core.numerics import matmul, roundoff
 from jaxot.costs.metrics import sqeuclidean
 
 NEVER = 1e30  # Transport treats costs from here up as forbidden, which is how users write that.
@@ -52,15 +52,15 @@ def spread_of_entries(cost: Any, a: Array, b: Array) -> tuple[Array, Array]:
 
 
 def spread_of_squared_distances(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    def moments(points: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def moments(points: Array, weights: Array) -> tuple[Array, Array]:
         anchor = points[lax.argmax(weights, 0, jnp.int32)]  # makes equal points centre to 0 exactly
-        mean = jnp.matmul(weights, points - anchor, precision="highest")
+        mean = matmul(weights, points - anchor)
         centred = points - anchor - mean
-        covariance = jnp.matmul(weights * centred.T, centred, precision="highest")
-        variance = jnp.trace(covariance)
-        return anchor + mean, jnp.sqrt(variance), covariance / variance
+        return anchor + mean, matmul(weights * centred.T, centred)
 
-    (centre, size_x, shape_x), (_, size_y, shape_y) = moments(x, a), moments(y, b)
-    overlap = jnp.sum(shape_x * shape_y)
+    centre, covariance = moments(x, a)
+    both = jnp.stack([covariance, moments(y, b)[1]])
+    variances = jnp.trace(both, axis1=1, axis2=2)
+    overlap = (both / variances[:, None, None]).prod(0).sum()
     overlap = jnp.where(overlap > 4 * roundoff(x), overlap, 0)
-    return 2 * size_x * size_y * jnp.sqrt(overlap), sqeuclidean(centre, y)
+    return 2 * jnp.sqrt(variances).prod() * jnp.sqrt(overlap), sqeuclidean(centre, y)

@@ -73,9 +73,8 @@ def follow(
     A `rough` walk on a float32 kernel may go first, and a careful one from `retry` last.
     One loop holds them all, so that only their stages are compiled apart.
     """
-    dtype, patience = problem.epsilon.dtype, _ENDLESS if patience is None else patience
-    limits = jnp.asarray(max_steps, jnp.int32), jnp.asarray(patience, jnp.int32)
-    plain = Leg(_typed(start, dtype), jnp.asarray(tol, dtype), *limits)
+    dtype, steps = problem.epsilon.dtype, None if patience is None else jnp.int32(patience)
+    plain = Leg(_typed(start, dtype), jnp.asarray(tol, dtype), jnp.int32(max_steps), steps)
     problem, plain, retry = lax.stop_gradient((problem, plain, retry and _typed(retry, dtype)))
     runs = [functools.partial(run, dtype=jnp.float32)] * rough + [run]
     runs += [careful_stage] * (retry is not None)

@@ -72,10 +72,7 @@ def careful_stage(
         stall = search.stall.after(kernel, at)
         status = stall.status(at.error, jnp.asarray(tol * kernel.moved(at)))
         history = old.history and old.history.record(
-            jnp.where(first, len(old.history.error), old.steps),
-            error=at.error,
-            step_size=size,
-            epsilon=epsilon,
+            jnp.where(first, -1, old.steps), error=at.error, step_size=size, epsilon=epsilon
         )
         new = Progress(dual, at.error, old.steps + ~first, status, history)
         done = ~new.unfinished | (new.steps >= max_steps) | (first & (at.error > give_up_above))

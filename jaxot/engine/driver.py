@@ -39,9 +39,11 @@ class History(NamedTuple):
         return cls(*jnp.full((4, length), jnp.nan, dtype)) if length else None
 
     def record(self, step: Array, **values: Array) -> "History":
+        """With these values at a step, unless that is -1 or past the end."""
+
         def put(name: str) -> Array:
-            column = getattr(self, name)
-            return column.at[step].set(values[name].astype(column.dtype), mode="drop")
+            value, slot = jnp.asarray(values[name], self.error.dtype), getattr(self, name).at[step]
+            return slot.set(value, mode="drop", wrap_negative_indices=False)
 
         return self._replace(**{name: put(name) for name in values})
 

@@ -68,6 +68,8 @@ class Kernel:
     rows: Marginal
     cols: Marginal
     dtype: Any
+    mass: Array | float = 1.0
+    """That of the rows' weights, the unit of `error`."""
     emphasis: Array | float = 1.0
     """How much each column counts in `error`."""
     hierarchy: Hierarchy | None = None
@@ -83,8 +85,8 @@ class Kernel:
         chex.assert_equal_shape([self.rows.weights, s, row_sums])
         chex.assert_equal_shape([self.cols.weights, t, col_sums])
         rows, cols = self.rows.demand(s) - row_sums, self.cols.demand(t) - col_sums
-        error, mass = sums((jnp.abs(rows), jnp.abs(self.emphasis * cols)), self.rows.weights)
-        return Scaled(s, t, row_sums, col_sums, error / mass)
+        error = sums((jnp.abs(rows), jnp.abs(self.emphasis * cols)))[0]
+        return Scaled(s, t, row_sums, col_sums, error / self.mass)
 
     def moved(self, at: Scaled) -> Array | float:
         """The share of the mass, up to 1, against which errors are measured."""
@@ -197,7 +199,8 @@ class Problem:
             jnp.where(self.cols.live, dual.g, -jnp.inf),
         )
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
-        return Kernel(self.cost.kernel(f, g, self.epsilon, dtype, times), rows, cols, dtype)
+        matrix = self.cost.kernel(f, g, self.epsilon, dtype, times)
+        return Kernel(matrix, rows, cols, dtype, rows.weights.sum())
 
     def plan(self, dual: Dual, times: Callable[[Array], Array] | None = None) -> Form:
         """The mass of each pair, multiplied by `times(cost)` if given."""

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 
-from jaxot.core.numerics import reciprocal, roundoff
+from jaxot.core.numerics import matmul, reciprocal, roundoff
 from jaxot.engine.hierarchy import links
 from jaxot.engine.kernel import Kernel, Scaled
 
@@ -23,23 +23,24 @@ def conjugate_gradient(
     tol: Array | float,
     limit: int,
     correction: Callable[[Array], Array] | None = None,
-    rough: bool = False,
+    rough_size: Array | None = None,
 ) -> Array:
     """Solve a positive semidefinite system, scaled to a unit diagonal and a unit right side.
 
-    The preconditioner is the inverse diagonal, plus `correction` if there is one. A `rough` solve
-    starts from a Jacobi step, which costs nothing but leaves errors along the weakest directions.
+    The preconditioner is the inverse diagonal, plus `correction` if there is one. Given the
+    `rough_size` of the scaled right side, it starts from a Jacobi step, which costs nothing but
+    leaves errors along the weakest directions.
     """
     chex.assert_equal_shape([diagonal, rhs])
     scale = jnp.sqrt(reciprocal(diagonal))
     rhs = scale * rhs
-    size = jnp.abs(rhs).max()
+    size = jnp.abs(rhs).max() if rough_size is None else rough_size
     root = diagonal * scale
     unit = rhs * reciprocal(size)
     scaled = cg(
         lambda x: scale * operator(scale * x),
         unit,
-        x0=unit if rough else None,
+        x0=None if rough_size is None else unit,
         tol=tol,
         atol=jnp.zeros_like(size),  # newer JAX would compute with its default in float64
         maxiter=limit,
@@ -51,7 +52,7 @@ def conjugate_gradient(
 def _exact_inverse(factor: Array, diagonal: Array, least: Array) -> Callable[[Array], Array]:
     """Of the matrix that is `-factor^T factor` off its `diagonal`, and dominates by `least`."""
     eye = jnp.eye(len(diagonal), dtype=bool)
-    links = jnp.where(eye, 0, jnp.matmul(factor.T, factor, precision="highest"))
+    links = jnp.where(eye, 0, matmul(factor.T, factor))
     diagonal = jnp.maximum(diagonal, links.sum(1) + least)
     scale = jnp.sqrt(reciprocal(diagonal))
     unit = jnp.where(eye, 1 + 8 * roundoff(factor), -links * scale * scale[:, None])
@@ -96,7 +97,7 @@ class Hessian:
         )
 
     def solve_columns(
-        self, rhs: Array, damping: Array, tol: Array | float, limit: int, rough: bool = False
+        self, rhs: Array, damping: Array, tol: Array | float, limit: int, size: Array | None = None
     ) -> Array:
         """Solve the system that is left for `t` once `s` is eliminated, with `damping` added."""
         inverse = reciprocal(self.row_diagonal)
@@ -120,14 +121,14 @@ class Hessian:
             scaled = self.kernel.matrix.scaled(root_weights, self.v)
             correction = _exact_inverse(scaled.todense(), diagonal, damping)
         diagonal = lax.stop_gradient(diagonal)
-        return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, rough)
+        return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, size)
 
     def bounded_step(
-        self, gradient: Array, move: Array | float, tol: Array | float, rough: bool = False
+        self, gradient: Array, move: Array | float, tol: Array | float, size: Array | None = None
     ) -> Array:
         """Newton's step for `t`. The system is an M-matrix, so damping keeps it within `move`."""
         damping = jnp.abs(gradient) / move + 4 * roundoff(self.kernel) * self.col_diagonal
-        return jnp.clip(self.solve_columns(gradient, damping, tol, MAX_CG, rough), -move, move)
+        return jnp.clip(self.solve_columns(gradient, damping, tol, MAX_CG, size), -move, move)
 
     def solve(
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int

@@ -77,7 +77,7 @@ class Leg(NamedTuple):
     start: Start
     tol: Array
     max_steps: Array
-    patience: Array
+    patience: Array | None
     needed: Array | bool = True
     is_absorbed: Array | None = None
     """Whether the first stage may keep the potentials as they are."""
@@ -109,11 +109,11 @@ class _Walk(NamedTuple):
     """Whether no climb or trial has come since."""
     retreats: _Retreats
     shrinking: Shrinking
-    may_restart: Array
+    restarted: Array
     idle: Array
     lowest: Array
-    """The lowest level that was solved, and the step by which a lower one is due."""
-    due: Array
+    """The lowest level that was solved, and the steps until then."""
+    lowest_at: Array
     is_absorbed: Array | None
     done: Array
 
@@ -140,10 +140,9 @@ def walk(
         may_climb &= (walk.level < top) & ~on_trial
         loose = jnp.maximum(_STAGE_TOL[0], _STAGE_TOL[1] * (here.epsilon / path.start) ** 0.75)
         loose = jnp.minimum(jnp.where(path.tol > 0, path.tol, loose), walk.retreats.tol)
-        tol, limit = (
-            jnp.maximum(leg.tol, jnp.where(last, 0, loose)),
-            jnp.minimum(max_steps, walk.due),
-        )
+        tol, limit = jnp.maximum(leg.tol, jnp.where(last, 0, loose)), max_steps
+        if leg.patience is not None:
+            limit = jnp.minimum(max_steps, walk.lowest_at + leg.patience)
         stage = functools.partial(
             run,
             tol=jnp.minimum(tol, rule.tol(walk.at.memo)),
@@ -154,17 +153,13 @@ def walk(
         )
         at, stop = _visit(stage, here, walk.at, rule, proof_tol)
         after = at.progress
-        solved, spent, idle = (
-            ~after.unfinished,
-            after.steps >= max_steps,
-            after.steps == before.steps,
-        )
+        spent, idle = after.steps >= max_steps, after.steps == before.steps
 
         f, g = levelled(here, after.dual)
-        shrinking, undo, factor = walk.shrinking.after(here, f, g, solved & ~spent)
-        reset, solved = shrinking.on_trial, solved & ~undo
+        shrinking, undo, factor = walk.shrinking.after(here, f, g, ~after.unfinished & ~spent)
+        reset, solved = shrinking.on_trial, ~after.unfinished & ~undo
         # A bloated start may be too far down the path for 0 to replace it. Begin again at the top.
-        afresh = walk.may_restart & undo & walk.shrinking.from_zero & ~spent
+        afresh = from_caller & undo & walk.shrinking.from_zero & ~(walk.restarted | spent)
         shrinking = select(afresh, Shrinking.start(problem, warm=False), shrinking)
 
         failures = jnp.where(solved | undo, 0, walk.retreats.failures + ~idle)
@@ -190,10 +185,10 @@ def walk(
             in_a_row=(walk.in_a_row | solved) & ~((climbs > 0) | reset | undo),
             retreats=retreats,
             shrinking=shrinking,
-            may_restart=walk.may_restart & ~afresh,
+            restarted=walk.restarted | afresh,
             idle=walk.idle + (idle & (level >= walk.level) & ~reset),
             lowest=jnp.where(afresh, jnp.inf, jnp.where(lower, walk.level, walk.lowest)),
-            due=jnp.where(lower, after.steps + leg.patience, walk.due),
+            lowest_at=jnp.where(lower, after.steps, walk.lowest_at),
             is_absorbed=None if walk.is_absorbed is None else jnp.array(False),
             done=done,
         )
@@ -206,10 +201,10 @@ def walk(
         in_a_row=jnp.array(False),
         retreats=_Retreats(zero, zero, far),
         shrinking=Shrinking.start(problem, from_caller),
-        may_restart=from_caller,
+        restarted=jnp.array(False),
         idle=zero,
         lowest=far,
-        due=progress.steps + leg.patience,
+        lowest_at=progress.steps,
         is_absorbed=leg.is_absorbed,
         done=jnp.logical_not(leg.needed),
     )

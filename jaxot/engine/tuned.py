@@ -61,5 +61,7 @@ def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> Line:
     forcing = jnp.clip(
         jnp.maximum(jnp.sqrt(at.error / kernel.moved(at)), tol / 2 / at.error), *_FORCING
     )
-    hessian = Hessian.at(kernel, at)
-    return kernel.line(at, hessian.bounded_step(gradient, _LONGEST_MOVE, forcing, rough=True))
+    size = jnp.sqrt(at.error * kernel.mass)  # the damping bounds the right side by it
+    return kernel.line(
+        at, Hessian.at(kernel, at).bounded_step(gradient, _LONGEST_MOVE, forcing, size)
+    )

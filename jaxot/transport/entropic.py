@@ -12,7 +12,6 @@ from jaxot.core.checks import positive
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
-from jaxot.core.xla import sums
 from jaxot.costs.inputs import (
     Checked,
     Cost,
@@ -202,9 +201,8 @@ def _answer(
     dual = differentiable(floored, progress.dual, options.diff, for_plan=True)
     sided = differentiable(floored, progress.dual, options.diff)
     objective = at_optimum(Problem.objective, solved, dual, verdict.objective)
-    total_a, total_b, offset = sums(a, b, b * lax.stop_gradient(sided.g))
     if options.rho is None:  # A common offset goes first, or it would round the rest away.
-        offset = lax.stop_gradient(offset / total_b)
+        offset = lax.stop_gradient(jnp.sum(b * sided.g) / b.sum())
         sided = sided._replace(f=sided.f + offset, g=sided.g - offset)
     if restated is None:
         f, g = map(jnp.add, sided.potentials(epsilon), reached.shifts)
@@ -217,7 +215,7 @@ def _answer(
         )
     shift = evening(f, g, a, b) if options.rho is None else 0
     f, g = jnp.where(a > 0, f - shift, 0), jnp.where(b > 0, g + shift, 0)
-    value = objective + epsilon * total_a * total_b
+    value = objective + epsilon * a.sum() * b.sum()
 
     dropped = jnp.asarray(reached.dropped, a.dtype)
     balanced = (verdict.error <= verdict.tol) & verdict.resolved & jnp.isfinite(value)

@@ -17,7 +17,6 @@ from jaxot.core.status import Status, first_status
 from jaxot.core.trees import State, repeat
 from jaxot.costs.forms import Stored
 from jaxot.engine.driver import Progress
-from jaxot.engine.feasibility import violates_hall
 from jaxot.engine.kernel import Kernel, Problem
 from jaxot.engine.linear import Hessian
 from jaxot.engine.marginals import Marginal
@@ -158,9 +157,7 @@ class _Run(NamedTuple):
     """Steps since `mu` last fell."""
 
 
-def interior_point(
-    problem: Problem, goal: Goal, max_steps: Array, options: Options, may_be_infeasible: bool
-) -> Found:
+def interior_point(problem: Problem, goal: Goal, max_steps: Array, options: Options) -> Found:
     """Iterate until the bounds meet `goal`, or until `mu` stalls or is lost in rounding."""
     cost, a, b = problem.cost.stored(), goal.a, goal.b
     program = Program.of(cost, a, b)
@@ -181,10 +178,8 @@ def interior_point(
         primal = goal.better(run.primal, primal, dual)
         idle = jnp.where(at.mu < run.lowest_mu, 0, run.idle + 1)
         finest = _FINEST_MU * goal.width(primal) / a.sum()
-        infeasible = may_be_infeasible and violates_hall(problem, at.g, 0.0)
         status = first_status(
             (goal.is_met(primal, dual), Status.CONVERGED),
-            (infeasible, Status.INFEASIBLE),
             (~(at.mu > finest) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )

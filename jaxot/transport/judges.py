@@ -43,7 +43,7 @@ def judge_entropic(
     kernel, eps, epsilon = problem.kernel(dual), roundoff(tol), problem.epsilon
     at, (f, g), (a, b) = kernel.scaled(dual.s, dual.t), dual.potentials(epsilon), problem.weights
     terms, short = (kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)), kernel.shortfall(at)
-    weight, mass, carried, payoff, size, surplus, typical = sums(
+    weight, mass, carried, payoff, size, surplus, typical, huge = sums(
         a,
         at.row_sums,
         (at.row_sums * f, at.col_sums * g),  # Where a pair has mass, `f + g` is about its cost.
@@ -51,6 +51,7 @@ def judge_entropic(
         (abs(terms[0]), abs(terms[1])),
         (-short[0] * f, -short[1] * g),
         (a * abs(dual.f), b * abs(dual.g)),
+        tuple(jnp.maximum(eps * abs(side) - OVERFLOW / 4 * epsilon, 0) for side in dual[:2]),
     )
     error = at.error / jnp.minimum(kernel.moved(at), total / weight) + _excess_rounding(mass, total)
     if may_loosen:
@@ -61,15 +62,14 @@ def judge_entropic(
     # An error under the tolerance, on lines whose potentials ran off, ruins the dual value.
     ruined = surplus > jnp.maximum(_VALUE_SLACK * tol, _RUN_OFF * error) * scale
     objective = payoff - epsilon * mass + jnp.where(ruined & problem.is_balanced, surplus, 0)
-    may_be_cut_off = eps * (abs(dual.f).max() + abs(dual.g).max()) > OVERFLOW / 2 * epsilon
 
     def on_a_closer_look() -> Array:
-        """Costs of both signs cancel in the value, which then rounds as they do."""
+        """Costs of both signs round the value as they cancel. `huge` potentials may overflow."""
         survives = (needed <= scale) | (needed <= problem.plan(dual, jnp.abs).sum(0).sum())
         entries = problem.kernel(dual).matrix.map(lambda entry, *_: -entry)
         return survives & (-entries.min(0).min() < math.exp(OVERFLOW - 1))
 
-    resolved = when(may_be_cut_off | ~(needed <= scale), on_a_closer_look, jnp.array(True))
+    resolved = when((huge > 0) | ~(needed <= scale), on_a_closer_look, jnp.array(True))
     return EntropicVerdict(error, tol, objective, resolved, eps * typical > epsilon * weight)
 
 
