@@ -42,10 +42,8 @@ def maximum_flow(graph: Graph, supply: Array, demand: Array) -> tuple[Array, Arr
         far = distances(graph, state.flow > 0, excess < 0)
         movable = _any_movable(unsent, far.rows) | _any_movable(excess, far.cols)
         # Heights go stale as flow moves, so measure them anew after about as long as that takes.
-        pulse, limit = (
-            functools.partial(_pulse, graph, demand, state.count),
-            far.count + _SPARE_PULSES,
-        )
+        pulse = functools.partial(_pulse, graph, demand, state.count)
+        limit = far.count + _SPARE_PULSES
         end = repeat(pulse, limit, flow=state.flow, unsent=unsent, height=far.cols, more=movable)
         return State(flow=end.flow, more=movable)
 

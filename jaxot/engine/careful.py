@@ -21,9 +21,7 @@ from jaxot.engine.kernel import Kernel, Line, Problem, Scaled
 from jaxot.engine.linear import Hessian
 from jaxot.engine.tuned import halved
 
-_FORCING = (
-    1e-3  # CG's tolerance. Looser solves leave the weak links of a lopsided band as they are.
-)
+_FORCING = 1e-3  # CG's tolerance. Looser solves leave a lopsided band's weak links as they are.
 _FIRST_MOVE = 2000.0  # In epsilons: enough for some hundreds of links to change by a few each.
 _LINEAR = 4.0  # The change across a pair, in epsilons, up to which its mass is nearly linear.
 _FACTORISED = 2**33  # Operations up to which factorising is as fast as the multilevel iterations.

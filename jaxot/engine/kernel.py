@@ -194,10 +194,8 @@ class Problem:
     def kernel(self, dual: Dual, dtype: Any = None, times: Any = None) -> Kernel:
         """`exp((f + g - cost) / epsilon)` at the absorbed potentials, in `dtype` if given."""
         dtype = dtype or self.cost.dtype
-        f, g = (
-            jnp.where(self.rows.live, dual.f, -jnp.inf),
-            jnp.where(self.cols.live, dual.g, -jnp.inf),
-        )
+        f = jnp.where(self.rows.live, dual.f, -jnp.inf)
+        g = jnp.where(self.cols.live, dual.g, -jnp.inf)
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
         matrix = self.cost.kernel(f, g, self.epsilon, dtype, times)
         return Kernel(matrix, rows, cols, dtype, rows.weights.sum())

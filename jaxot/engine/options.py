@@ -23,9 +23,7 @@ from jaxot.engine.tuned import tuned_step
 
 TOL = ByType(float32=1e-4, float64=1e-8)  # The default error: about half of the type's digits.
 LOOSEST_TOL = 1e-2  # How far rounding may loosen that. Beyond it a plan is of no use.
-REL_EPSILON = (
-    0.05  # The default epsilon, in spreads: the share of a cost's scale that OTT-JAX uses.
-)
+REL_EPSILON = 0.05  # The default epsilon, in spreads. OTT-JAX takes that share of its own scale.
 
 STEPS: dict[str, Step] = {
     "auto": tuned_step,

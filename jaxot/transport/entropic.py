@@ -209,10 +209,8 @@ def _answer(
     else:
         from_origin = sided._replace(f=sided.f - restated.origin)
         f, g = map(jnp.add, from_origin.potentials(epsilon), restated.shifts)
-        dual, objective = (
-            dual._replace(s=dual.s + restated.log_factor),
-            restated.objective(objective),
-        )
+        dual = dual._replace(s=dual.s + restated.log_factor)
+        objective = restated.objective(objective)
     shift = evening(f, g, a, b) if options.rho is None else 0
     f, g = jnp.where(a > 0, f - shift, 0), jnp.where(b > 0, g + shift, 0)
     value = objective + epsilon * a.sum() * b.sum()

@@ -131,9 +131,8 @@ def emd(
     known_gap, weighted = gap if isinstance(gap, float) else 0, a is not None or b is not None
     hurried = known_gap >= _MATCHING_GAP and n > _LARGE_MATCHING
     traced = is_traced((a, b))
-    matching = (
-        method == "auto" and not (steered or hurried) and (traced or bool(_is_even(np, a, b, n, m)))
-    )
+    may_be_even = traced or bool(_is_even(np, a, b, n, m))
+    matching = may_be_even and method == "auto" and not (steered or hurried)
     loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points)
     inputs = cost, a, b, as_scalar("gap", gap, dtype), options
 
@@ -190,10 +189,8 @@ def _emd(
         found, hasty = by_path(
             fixed, goal, max_steps * ~done, options, loose, may_forbid(cost), effort
         )
-        found, may_improve = (
-            found.evened(goal.a, goal.b),
-            hasty & (found.progress.steps < max_steps),
-        )
+        may_improve = hasty & (found.progress.steps < max_steps)
+        found = found.evened(goal.a, goal.b)
         if matched is not None:
             found = select(done, matched._replace(plan=_laid_out(matched.plan, found.plan)), found)
 

@@ -183,10 +183,8 @@ def interior_point(problem: Problem, goal: Goal, max_steps: Array, options: Opti
             (~(at.mu > finest) | (idle >= _PATIENCE), Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )
-        steps, (row_sums, col_sums) = (
-            run.progress.steps,
-            program.line_sums(program.weights * at.ratio),
-        )
+        steps = run.progress.steps
+        row_sums, col_sums = program.line_sums(program.weights * at.ratio)
         history = run.progress.history and run.progress.history.record(
             steps,
             error=jnp.abs(row_sums - program.a).sum() + jnp.abs(col_sums - program.b).sum(),

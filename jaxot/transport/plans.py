@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,23 @@ from jaxot.core.trees import per_member
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.types import Edges, require_dense_size
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def for_each_member(method: F) -> F:
+    """Compile a result's method, and let it work on results out of `vmap`."""
+
+    @jax.jit
+    @on_any_mesh
+    def mapped(result: Result, *vectors: Array) -> Any:
+        return per_member(method, result.status.ndim, result, *vectors)
+
+    return cast(F, functools.wraps(method)(lambda *arguments: mapped(*arguments)))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlanResult(Result, abc.ABC):
-    """A result with potentials and a plan. Its methods also work on results out of `vmap`."""
+    """A result with potentials and a plan."""
 
     f: Array
     g: Array
@@ -34,25 +47,35 @@ class PlanResult(Result, abc.ABC):
     def _weights(self) -> tuple[Array, Array]:
         """The weights of the rows and of the columns."""
 
-    def _evaluate(self, function: Callable[..., Any], *vectors: Array) -> Any:
-        return _for_each_member(function, self, *vectors)
-
+    @for_each_member
     def plan(self) -> Array:
         """The dense (n, m) plan. It is refused past 2**28 entries."""
-        require_dense_size((self.f.shape[-1], self.g.shape[-1]))
-        return self._evaluate(_dense)
+        require_dense_size((len(self.f), len(self.g)))
+        return self._matrix().todense()
 
+    @for_each_member
     def edges(self) -> Edges:
         """The entries of a sparse plan. Slots that hold no mass have row -1."""
-        return self._evaluate(_edges)
+        plan = self._matrix()
+        if not isinstance(plan, Sparse):
+            raise ValueError("this plan is not sparse: use plan(), or solve with support=k")
+        return Edges(jnp.where(plan.values == 0, -1, plan.rows), plan.cols, plan.values, plan.shape)
 
     def apply(self, v: ArrayLike) -> Array:
         """`P @ v` for `v` of shape (m,) or (m, k), with the batch's axes first if there are any."""
-        return self._evaluate(_dot, self._operand(v, self.g))
+        return self._dot(self._operand(v, self.g))
 
     def apply_transpose(self, u: ArrayLike) -> Array:
         """`P.T @ u` for `u` of shape (n,) or (n, k)."""
-        return self._evaluate(_tdot, self._operand(u, self.f))
+        return self._tdot(self._operand(u, self.f))
+
+    @for_each_member
+    def _dot(self, v: Array) -> Array:
+        return self._matrix().dot(_without_padding(v, self._weights()[1]))
+
+    @for_each_member
+    def _tdot(self, u: Array) -> Array:
+        return self._matrix().tdot(_without_padding(u, self._weights()[0]))
 
     def _operand(self, values: Any, potential: Array) -> Array:
         values = as_array(values, potential.dtype)
@@ -65,31 +88,6 @@ class PlanResult(Result, abc.ABC):
         return values
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@on_any_mesh
-def _for_each_member(function: Callable[..., Any], result: PlanResult, *vectors: Array) -> Any:
-    return per_member(function, result.status.ndim, result, *vectors)
-
-
-def _dense(result: PlanResult) -> Array:
-    return result._matrix().todense()
-
-
-def _edges(result: PlanResult) -> Edges:
-    plan = result._matrix()
-    if not isinstance(plan, Sparse):
-        raise ValueError("this plan is not sparse: use plan() or apply(), or solve with support=k")
-    return Edges(jnp.where(plan.values == 0, -1, plan.rows), plan.cols, plan.values, plan.shape)
-
-
 def _without_padding(values: Array, weights: Array) -> Array:
     """Lines with no mass may hold anything, NaN included."""
     return jnp.where(weights.reshape(-1, *[1] * (values.ndim - 1)) == 0, 0, values)
-
-
-def _dot(result: PlanResult, v: Array) -> Array:
-    return result._matrix().dot(_without_padding(v, result._weights()[1]))
-
-
-def _tdot(result: PlanResult, u: Array) -> Array:
-    return result._matrix().tdot(_without_padding(u, result._weights()[0]))

@@ -12,7 +12,7 @@ from jaxot.core.trees import pytree
 from jaxot.costs.forms import Form
 from jaxot.engine.driver import History
 from jaxot.engine.kernel import Dual, Problem
-from jaxot.transport.plans import PlanResult
+from jaxot.transport.plans import PlanResult, for_each_member
 
 
 @pytree
@@ -41,9 +41,10 @@ class Solution(PlanResult):
     _dual: Dual = dataclasses.field(repr=False)
 
     @property
+    @for_each_member
     def transport_cost(self) -> Array:
         """`<P, C>`."""
-        return self._evaluate(_transport_cost)
+        return self._matrix(lambda cost: cost).sum(1).sum()
 
     def _matrix(self, times: Callable[[Array], Array] | None = None) -> Form:
         """Costs between points are computed anew, as the solver did, so that results stay small."""
@@ -66,7 +67,3 @@ class Solution(PlanResult):
             f"{super()._advice(status)} (marginal error {self.marginal_error:.3g} against "
             f"{self.tol:.3g} after {self.steps} steps, at epsilon {self.epsilon:.3g})"
         )
-
-
-def _transport_cost(solution: Solution) -> Array:
-    return solution._matrix(lambda cost: cost).sum(1).sum()
