@@ -15,14 +15,14 @@ from benchmarks.problems import squared_distances
 def three_ways(n: int, solver: Callable[..., Any], answer: str, stored: bool = False) -> None:
     """Time `solver(cost, real, real)` with None, with all points real, and with padding."""
     x, y = standard_pair(n)
-    ways = {"nothing": None, "no padding": np.ones(n, bool), "padding": np.arange(n + n // 16) < n}
+    ways = {"plain": None, "all real": np.ones(n, bool), "padding": np.arange(n + n // 16) < n}
     timings = {}
     for way, real in ways.items():
         extra = 0 if real is None else len(real) - n
         clouds = [np.pad(cloud, ((0, extra), (0, 0))) for cloud in (x, y)]
         cost = jax.device_put(squared_distances(*clouds) if stored else jaxot.Points(*clouds))
         timing = timings[way] = timed(way, functools.partial(solver, cost, real, real), repeats=5)
-        found, plain = (getattr(t.result.check(), answer) for t in (timing, timings["nothing"]))
+        found, plain = (getattr(t.result.check(), answer) for t in (timing, timings["plain"]))
         np.testing.assert_allclose(found, plain, rtol=1e-6)
         note(f"{way}: {timing}, {timing.best / timings['nothing'].best:.2f}x as long")
 
