@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxot import status as status  # Programs reach it without importing it.
 from jaxot.balancing import Scaling, balance
 from jaxot.core.status import SolveError, SolveWarning, Status
 from jaxot.costs import Edges, Points, euclidean, sqeuclidean
