@@ -1,6 +1,5 @@
 """From the matrices that `balance` takes to the cost `-log A`, with its sums and faults."""
 
-import dataclasses
 from typing import Any, Protocol
 
 import jax
@@ -15,7 +14,7 @@ from jaxot.core.pairs import scramble
 from jaxot.core.status import Fault, Faults, Status, any_fault
 from jaxot.core.trees import is_traced
 from jaxot.costs.forms import Stored
-from jaxot.costs.inputs import as_cost, resolve_weights, to_form
+from jaxot.costs.inputs import as_cost, resolve_weights, revalued, to_form
 from jaxot.costs.spread import NEVER
 from jaxot.costs.types import Edges, Points
 
@@ -41,8 +40,7 @@ def as_matrix(matrix: Any, log: bool) -> tuple[Matrix, bool]:
         raise ValueError(f"a matrix must be (n, m), not {np.shape(matrix)}; use vmap for batches")
     if not log and _loses_range(values):
         with np.errstate(divide="ignore", invalid="ignore"):
-            values, log = np.log(values), True
-        matrix = dataclasses.replace(matrix, values=values) if isinstance(matrix, Edges) else values
+            matrix, log = revalued(matrix, np.log), True
     matrix = as_cost(matrix)
     if 0 in matrix.shape:
         raise ValueError(f"a matrix needs a row and a column, not the shape {matrix.shape}")
@@ -88,12 +86,7 @@ def to_cost(
     matrix: Matrix, log: bool, rows: Array | None, cols: Array | None
 ) -> tuple[Stored, Faults]:
     """`-log A`, with +inf for absent entries and in the lines whose sum is 0."""
-    values = matrix.values if isinstance(matrix, Edges) else matrix
-    if not log:
-        positive = values > 0
-        logs = jnp.log(jnp.where(positive, values, 1))
-        values = jnp.where(values == 0, -jnp.inf, jnp.where(positive, logs, jnp.nan))
-    costs = dataclasses.replace(matrix, values=-values) if isinstance(matrix, Edges) else -values
+    costs = revalued(matrix, jnp.negative if log else _minus_log)
     live_rows, live_cols = (
         jnp.ones(size, bool) if sums is None else sums > 0
         for sums, size in zip((rows, cols), matrix.shape, strict=True)
@@ -103,6 +96,11 @@ def to_cost(
     wrong = ~(cost.values > -jnp.inf)
     message = "the entry ({}, {}) is negative, NaN or infinite"  # for the last fault, of the costs
     return cost, [*faults[:-1], Fault(message, wrong.any(), _first_entry(Graph.of(cost), wrong))]
+
+
+def _minus_log(values: Array) -> Array:
+    logs = jnp.log(jnp.where(values > 0, values, 1))
+    return jnp.where(values == 0, jnp.inf, jnp.where(values > 0, -logs, jnp.nan))
 
 
 def _first_entry(graph: Graph, found: Array) -> tuple[Array, Array]:

@@ -139,9 +139,7 @@ def _balance(
         start = None if init is None else init - jnp.log(problem.cols.weights)
         # Leave room for the rounding of the scalings that are returned, and for averaging them.
         aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
-        task = Task(
-            options, spread, cold, start, forbids=True, may_be_hard=True, retry=effort.retry
-        )
+        task = Task(options, spread, cold, start, forbids=True, may_be_hard=True, effort=effort)
         return task.solve(problem, jnp.maximum(aim, 2 * eps), max_steps)
 
     if full:

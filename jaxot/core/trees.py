@@ -51,17 +51,11 @@ def select(condition: Array, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), chosen, other)
 
 
-@jax.tree_util.register_pytree_node_class
 class State(SimpleNamespace):
     """The state of a small loop, whose fields are named where it starts."""
 
-    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
-        names = tuple(sorted(vars(self)))
-        return [getattr(self, name) for name in names], names
 
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "State":
-        return cls(**dict(zip(names, values, strict=True)))
+jax.tree_util.register_pytree_node(State, lambda s: ([vars(s)], None), lambda _, d: State(**d[0]))
 
 
 def repeat(step: Callable[[State], State], limit: Array | int, **start: Any) -> State:

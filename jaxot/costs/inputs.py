@@ -1,6 +1,7 @@
 """From what users pass to checked forms and weights, in which padding holds nothing harmful."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -96,17 +97,12 @@ def _as_edges(edges: Edges) -> Edges:
 def shape_and_type(cost: Checked) -> tuple[int, int, np.dtype]:
     """The rows, columns and float type of a cost."""
     if isinstance(cost, Points):
-        return len(cost.x), len(cost.y), cost.x.dtype
-    return cost.shape[0], cost.shape[1], (cost.values if isinstance(cost, Edges) else cost).dtype
-
-
-def as_problem(cost: Any, a: Any, b: Any) -> tuple[Checked, Any, Any]:
-    """The cost and the optional weights of a transport problem. This runs outside jit."""
-    cost = as_cost(cost, a)
-    n, m, dtype = shape_and_type(cost)
-    if not n or not m:
-        raise ValueError(f"transport needs a point on each side, not {n} and {m}")
-    return cost, as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
+        return np.shape(cost.x)[0], np.shape(cost.y)[0], float_type(cost.x)
+    return (
+        cost.shape[0],
+        cost.shape[1],
+        float_type(cost.values if isinstance(cost, Edges) else cost),
+    )
 
 
 def resolve_weights(
@@ -176,7 +172,7 @@ def scaled_total(cost: Form) -> Array:
     return lax.stop_gradient(cost).map(lambda c, *_: c * 2.0**-64).sum(1).sum()
 
 
-def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Blockwise, Faults]:
+def _points_form(points: Any, live_rows: Array, live_cols: Array) -> tuple[Blockwise, Faults]:
     x, y = (
         jnp.where(live[:, None], cloud, lax.stop_gradient(cloud)[lax.argmax(live, 0, jnp.int32)])
         for cloud, live in ((points.x, live_rows), (points.y, live_cols))
@@ -187,7 +183,7 @@ def _points_form(points: Points, live_rows: Array, live_cols: Array) -> tuple[Bl
     return Blockwise(x, y, points.metric, points.constants), faults
 
 
-def _edges_form(edges: Edges, live_rows: Array, live_cols: Array) -> tuple[Sparse, Faults]:
+def _edges_form(edges: Any, live_rows: Array, live_cols: Array) -> tuple[Sparse, Faults]:
     n, m = edges.shape
     listed = edges.rows != -1
     inside = (edges.rows >= 0) & (edges.rows < n) & (edges.cols >= 0) & (edges.cols < m)
@@ -214,4 +210,11 @@ def negated(cost: Checked) -> Checked:
     """Minus the cost."""
     if isinstance(cost, Points):
         return Points(cost.x, cost.y, lambda x, y: -cost.metric(x, y, *cost.constants))
-    return dataclasses.replace(cost, values=-cost.values) if isinstance(cost, Edges) else -cost
+    return revalued(cost, jnp.negative)
+
+
+def revalued(cost: Any, function: Callable[[Any], Any]) -> Any:
+    """An array or `Edges`, with `function` applied to its values."""
+    if isinstance(cost, Edges):
+        return dataclasses.replace(cost, values=function(cost.values))
+    return function(cost)

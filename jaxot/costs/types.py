@@ -1,11 +1,10 @@
 """The public ways to state a cost without writing out its matrix."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxot.core.checks import float_type
 from jaxot.core.trees import per_member, pytree, static
@@ -35,8 +34,8 @@ class Points:
             scalar. Arrays that it closes over become the leaves `constants`, and get gradients.
     """
 
-    x: Any
-    y: Any
+    x: ArrayLike
+    y: ArrayLike
     metric: Metric = static(default=sqeuclidean)
     constants: tuple[Array, ...] = ()
 
@@ -69,9 +68,9 @@ class Edges:
     [[0.0, 2.0], [3.0, 0.0]]
     """
 
-    rows: Any
-    cols: Any
-    values: Any
+    rows: ArrayLike
+    cols: ArrayLike
+    values: ArrayLike
     shape: tuple[int, int] = static()
 
     def __post_init__(self) -> None:

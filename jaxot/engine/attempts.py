@@ -139,8 +139,8 @@ class Task(NamedTuple):
     forbids: bool
     """Whether pairs may be forbidden or left out."""
     may_be_hard: bool
-    """Whether the walk gives up in time for a careful one, which is compiled in if `retry`."""
-    retry: bool
+    """Whether the walk gives up in time for a careful one, if `effort` compiles that in."""
+    effort: Effort
 
     def start(self, problem: Problem, warm: bool = True) -> Start:
         g, path, stiffness = self.cold, Path(self.spread / 4), problem.stiffness
@@ -166,7 +166,7 @@ class Task(NamedTuple):
             proof_tol=proof_tol,
             patience=_patience(problem) if hasty else None,
             rough=tuned and pays_in_float32(problem.cost),
-            retry=self.start(problem, warm=False) if hasty and self.retry else None,
+            retry=self.start(problem, warm=False) if hasty and self.effort.retry else None,
         )
         return end.progress, is_unsettled(end, max_steps) & hasty
 

@@ -36,12 +36,13 @@ STEPS: dict[str, Step] = {
 
 @pytree
 class Options:
-    """The keywords of `solve`, of which other solvers take some. None stands for the default."""
+    """The keywords of all solvers, of which each takes some. None stands for the default."""
 
     epsilon: Any = None
     rel_epsilon: Any = REL_EPSILON
     rho: Any = None
     tol: Any = None
+    gap: Any = None
     max_steps: Any = None
     start_epsilon: Any = None
     growth: Any = None

@@ -14,6 +14,7 @@ from jaxot.core.xla import take
 from jaxot.costs.forms import Form, Sparse
 from jaxot.engine.driver import Progress, Stage
 from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal
 from jaxot.spatial.search import best
 
 _CARRYING_SHARE = 0.05  # A pair that carries this much of a line stays in the support. By trial.
@@ -35,7 +36,7 @@ class Choice(NamedTuple):
 def best_for_rows(problem: Problem, g: Array, k: int, sampled: bool) -> Choice:
     """Each row's k heaviest pairs under the column potential `g`, or k `sampled` by their mass."""
     cost, epsilon = problem.cost, problem.epsilon
-    offers = weighted(g, problem.cols.weights, epsilon)
+    offers = weighted(g, problem.cols, epsilon)
     cols, scores = (part.T for part in best(cost, offers, k + 1, epsilon if sampled else None))
     cutoff = scores[k] if len(scores) > k else jnp.full_like(scores[0], jnp.inf)
     cols, listed = cols[:k], (scores[:k] < jnp.inf) & problem.rows.live
@@ -46,9 +47,9 @@ def best_for_rows(problem: Problem, g: Array, k: int, sampled: bool) -> Choice:
     return Choice((rows, cols, listed), problem.rows.fitted(softmin, epsilon), cutoff)
 
 
-def weighted(potential: Array, weights: Array, epsilon: Array) -> Array:
+def weighted(potential: Array, side: Marginal, epsilon: Array) -> Array:
     """The potential with the weights folded in; -inf for padding."""
-    return potential + epsilon * jnp.log(weights)
+    return potential + epsilon * jnp.log(side.weights)
 
 
 def best_pairs(
@@ -138,8 +139,8 @@ class Support:
             )
             return jnp.where(cost < jnp.inf, jnp.minimum(either, 0), 0)
 
-        row = weighted(by_rows.potential, problem.rows.weights, epsilon), by_rows.cutoff
-        col = weighted(g, problem.cols.weights, epsilon), by_cols.cutoff
+        row = weighted(by_rows.potential, problem.rows, epsilon), by_rows.cutoff
+        col = weighted(g, problem.cols, epsilon), by_cols.cutoff
         kept = (places >= rows[:half].size) & (places < rows[:half].size + len(self.rim))
         chances = jnp.where(kept, 0, cost.map(log_chance, row, col).values)
         rim = (places >= rows[:half].size) | (chances < 0)

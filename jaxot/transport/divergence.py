@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 from jaxot.core.sharding import on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
-from jaxot.costs.inputs import as_problem, as_start, shape_and_type
+from jaxot.costs.inputs import as_start
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.types import Points
-from jaxot.engine.attempts import Effort, escalate
+from jaxot.engine.attempts import Effort
 from jaxot.engine.options import LOOSEST_TOL, Options
+from jaxot.transport.call import Call
 from jaxot.transport.entropic import Answer, solve_checked
 from jaxot.transport.solution import Solution
 
@@ -53,17 +54,13 @@ def divergence(
     >>> round(float(divergence(x, x + 0.01, epsilon=1.0)), 8)
     0.0001
     """
-    cost, a, b = as_problem(Points(x, y, metric), a, b)
-    n, m, dtype = shape_and_type(cost)
-    assert isinstance(cost, Points)
-    if cost.x.shape[1] != cost.y.shape[1]:
-        raise ValueError(f"x and y need the same dimension, not {cost.x.shape} and {cost.y.shape}")
     starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
-    shapes = (n, m), (n, n), (m, m)
-    gs = [as_start(g, ("f", "g"), *shape, dtype) for g, shape in zip(starts, shapes, strict=True)]
-    inputs = cost, a, b, gs, Options(**options).checked(dtype)
-    core = functools.partial(_divergence, *inputs)
-    value, usable_value, solutions = escalate(core, Effort(search=False, retry=False), inputs)
+    call = Call.checked(Points(x, y, metric), a, b, starts[0], Options(gap=None, **options))
+    (n, d), (m, e), dtype = call.cost.x.shape, call.cost.y.shape, call.cost.x.dtype
+    if d != e:
+        raise ValueError(f"x and y need the same dimension, not {(n, d)} and {(m, e)}")
+    own = [as_start(starts[k], ("f", "g"), size, size, dtype) for k, size in ((1, n), (2, m))]
+    value, usable_value, solutions = call.answer(functools.partial(_divergence, own))
     for solution in solutions:
         report(solution)
     return (value, solutions) if full else usable_value
@@ -71,25 +68,19 @@ def divergence(
 
 @functools.partial(jax.jit, static_argnames="effort")
 @on_any_mesh
-def _divergence(
-    cost: Points,
-    a: Array | None,
-    b: Array | None,
-    starts: list[Array | None],
-    options: Options,
-    effort: Effort,
-) -> tuple[tuple[Array, Array, tuple[Solution, ...]], Array]:
-    x, y = cost.x, whole(cost.y)
-    across = solve_checked(dataclasses.replace(cost, y=y), a, b, starts[0], options, effort)
-    a, b = across.weights
-    options = dataclasses.replace(options, epsilon=across.solution.epsilon)
+def _divergence(starts: list[Array | None], call: Call, effort: Effort) -> tuple[Any, Array]:
+    """The value, that or NaN, and the solutions. `starts` are for the clouds with themselves."""
+    cost = dataclasses.replace(call.cost, y=whole(call.cost.y))
+    across = solve_checked(dataclasses.replace(call, cost=cost), effort)
+    x, y, (a, b) = cost.x, cost.y, across.weights
+    options = dataclasses.replace(call.options, epsilon=across.solution.epsilon)
     fast = is_builtin(cost.metric) and options.method == "auto" and options.support is None
 
-    def within(cloud: Array, weights: Array, start: Array | None) -> Answer:
+    def with_itself(cloud: Array, weights: Array, start: Array | None) -> Answer:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
-        return solve_checked(own, weights, whole(weights), start, options, effort, is_self=fast)
+        return solve_checked(Call(own, weights, whole(weights), start, options), effort, fast)
 
-    answers = across, within(x, a, starts[1]), within(sharded_like(y, x), b, starts[2])
+    answers = across, with_itself(x, a, starts[0]), with_itself(sharded_like(y, x), b, starts[1])
     solutions = [answer.solution for answer in answers]
     # The constants of the three values cancel against the term for unequal masses.
     value = across.objective - (answers[1].objective + answers[2].objective) / 2

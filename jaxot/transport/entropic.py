@@ -1,7 +1,7 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,19 +12,9 @@ from jaxot.core.checks import positive
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
-from jaxot.costs.inputs import (
-    Checked,
-    Cost,
-    as_problem,
-    as_start,
-    may_forbid,
-    resolve_weights,
-    shape_and_type,
-    to_form,
-)
+from jaxot.costs.inputs import Cost, may_forbid
 from jaxot.costs.spread import spread_and_offsets
-from jaxot.costs.types import Edges
-from jaxot.engine.attempts import Effort, Task, escalate
+from jaxot.engine.attempts import Effort, Task
 from jaxot.engine.driver import Progress
 from jaxot.engine.gauge import evening
 from jaxot.engine.implicit import at_optimum, differentiable
@@ -32,6 +22,7 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal, Relaxed
 from jaxot.engine.options import Options
 from jaxot.engine.symmetric import balance_self
+from jaxot.transport.call import Call
 from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution
@@ -105,20 +96,7 @@ def solve(
         method=method,
         diff=diff,
     )
-    cost, a, b = as_problem(cost, a, b)
-    n, m, dtype = shape_and_type(cost)
-    if support is not None and isinstance(cost, Edges):
-        raise ValueError("Edges are their own support: leave out the option support")
-    inputs = cost, a, b, as_start(init, ("f", "g"), n, m, dtype), options.checked(dtype)
-    core = functools.partial(_solve, *inputs)
-    return report(escalate(core, Effort(search=isinstance(cost, Edges), retry=False), inputs))
-
-
-@functools.partial(jax.jit, static_argnums=5)
-@on_any_mesh
-def _solve(*arguments: Any) -> tuple[Solution, Array]:
-    answer = solve_checked(*arguments)
-    return answer.solution, answer.unsettled
+    return report(Call.checked(cost, a, b, init, options).answer(_solve))
 
 
 class Answer(NamedTuple):
@@ -133,24 +111,21 @@ class Answer(NamedTuple):
     unsettled: Array
 
 
+@functools.partial(jax.jit, static_argnames="effort")
+@on_any_mesh
+def _solve(call: Call, effort: Effort) -> tuple[Solution, Array]:
+    answer = solve_checked(call, effort)
+    return answer.solution, answer.unsettled
+
+
 @functools.partial(jax.jit, static_argnames=("effort", "is_self"))
-def solve_checked(
-    cost: Checked,
-    a: Array | None,
-    b: Array | None,
-    init: Array | None,
-    options: Options,
-    effort: Effort,
-    is_self: bool = False,
-) -> Answer:
+def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
-    n, m, dtype = shape_and_type(cost)
-    rho, epsilon, weighted = options.rho, options.epsilon, a is not None or b is not None
-    a, b, faults = resolve_weights(a, b, (n, m), dtype, balanced=rho is None)
-    form, cost_faults = to_form(cost, a > 0, b > 0)
+    form, a, b, faults = call.resolved()
+    options, init, rho, epsilon = call.options, call.init, call.options.rho, call.options.epsilon
     spread, cold = spread_and_offsets(form, a, b, rough=epsilon is not None)
     epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
-    faults += [*cost_faults, positive("epsilon", epsilon), *options.faults()]
+    faults.append(positive("epsilon", epsilon))
 
     restated = None if rho is None or is_self else Restated.of(form, a, b, rho, epsilon)
     if restated is None:
@@ -160,15 +135,15 @@ def solve_checked(
         problem, cold = restated.problem(form), jnp.zeros_like(b)
         init = None if init is None else init - restated.shifts[1]
 
-    goal = tol = options.tolerance(dtype)
+    goal = tol = options.tolerance(a.dtype)
     if options.tol is None and options.method == "auto":
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
-        goal = tol * (0.01 if dtype == jnp.float64 else margin)
+        goal = tol * (0.01 if a.dtype == jnp.float64 else margin)
     aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
     if restated is not None:
         goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
-    max_steps, forbids = options.step_limit(form, faults), may_forbid(cost)
+    max_steps, forbids = options.step_limit(form, faults), may_forbid(call.cost)
 
     if is_self:
         start, stored = Progress.at(problem, cold, options.history), form.stored_if_small()
@@ -177,11 +152,9 @@ def solve_checked(
     else:
         # Distances between points of equal weight need no careful walk. Blockwise ones have no
         # preconditioner, without which it gains little.
-        hard = forbids or (weighted and form.is_storable)
-        task = Task(
-            options, spread, cold, init, forbids or bool(options.support), hard, effort.retry
-        )
-        reached = reach(problem, task, goal, tol, max_steps, forbids and rho is None, effort.search)
+        hard = forbids or (call.weighted and form.is_storable)
+        task = Task(options, spread, cold, init, forbids or bool(options.support), hard, effort)
+        reached = reach(problem, task, goal, tol, max_steps, forbids and rho is None)
         solved, dual = reached.restrict(problem), reached.progress.dual
         verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=options.tol is None)
     return _answer(problem, reached, verdict, restated, (a, b), faults, options)

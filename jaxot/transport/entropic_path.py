@@ -37,32 +37,25 @@ class Reached(NamedTuple):
 
 
 def reach(
-    problem: Problem,
-    task: Task,
-    goal: Array,
-    tol: Array,
-    max_steps: Array,
-    patterned: bool,
-    search: bool,
+    problem: Problem, task: Task, goal: Array, tol: Array, max_steps: Array, patterned: bool
 ) -> Reached:
     """Aim at `goal`, for a judge that asks for `tol`. It has no derivative.
 
     A problem that is `patterned` may hold pairs that can carry no mass. They are left out if
-    `search` is compiled in, and else the answer waits for that.
+    the search is compiled in, and else the answer waits for that.
     """
-    problem, options = lax.stop_gradient(problem), task.options
+    problem, options, search = lax.stop_gradient(problem), task.options, task.effort.search
     proof_tol = goal if patterned and not problem.cost.is_storable else None
     if options.support is None or (patterned and search):
         problem = problem.on(problem.cost.stored_if_small())
 
     def solve(problem: Problem, max_steps: Array, unplaced: Any = 0.0) -> tuple[Progress, Reached]:
         aim = jnp.minimum(jnp.maximum(goal, 4 * unplaced), with_margin(tol))
+        arguments = problem.floored(), aim, max_steps, proof_tol
         if options.support is None:
-            progress, unsettled = task.solve(problem.floored(), aim, max_steps, proof_tol)
+            progress, unsettled = task.solve(*arguments)
             return progress, Reached(progress, unsettled)
-        progress, support, dropped = solve_sparse(
-            problem.floored(), task, aim, max_steps, proof_tol
-        )
+        progress, support, dropped = solve_sparse(task, *arguments)
         return progress, Reached(progress, False, support, dropped)
 
     if not patterned or not problem.cost.is_storable:
@@ -73,9 +66,8 @@ def reach(
         return reached._replace(unsettled=reached.unsettled | waits)
 
     trial = _TRIAL_STEPS * (options.method == "auto" and options.support is None)
-    structure, progress, reached = on_pattern(
-        problem, solve, max_steps, max_steps > 0, tol / 2, trial
-    )
+    sound = max_steps > 0
+    structure, progress, reached = on_pattern(problem, solve, max_steps, sound, tol / 2, trial)
     margin = problem.epsilon * (jnp.log(problem.rows.weights.sum()) - math.log(roundoff(tol)))
     f, g = progress.dual.potentials(problem.epsilon)
     shifts = separating_shifts(problem.cost.stored(), structure, f, g, margin)

@@ -11,30 +11,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxot.core.checks import as_scalar
 from jaxot.core.numerics import ByType, indices
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Status, any_fault, first_status, report
 from jaxot.core.trees import blank, is_traced, poison, pytree, select
 from jaxot.core.xla import sums, when
 from jaxot.costs.forms import Dense, Form, Sparse, Stored
-from jaxot.costs.inputs import (
-    Checked,
-    Cost,
-    as_problem,
-    may_forbid,
-    resolve_weights,
-    shape_and_type,
-    to_form,
-)
-from jaxot.costs.types import Edges, Points
-from jaxot.engine.attempts import Effort, escalate
+from jaxot.costs.inputs import Cost, shape_and_type
+from jaxot.costs.types import Points
+from jaxot.engine.attempts import Effort
 from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import STEPS, Options
 from jaxot.matching.problem import MatchingProblem
 from jaxot.matching.solver import optimal_matching
+from jaxot.transport.call import Call
 from jaxot.transport.certificate import Found, Goal, inner
 from jaxot.transport.exact_path import by_path
 from jaxot.transport.interior import ADVANCES
@@ -117,30 +109,21 @@ def emd(
     >>> float(emd(Points(jnp.array([0.0, 1.0]), jnp.array([2.0, 4.0]))).value)
     6.5
     """
-    cost, a, b = as_problem(cost, a, b)
-    n, m, dtype = shape_and_type(cost)
-    options = Options(
-        max_steps=max_steps,
-        start_epsilon=start_epsilon,
-        growth=growth,
-        stage_tol=stage_tol,
-        history=history,
-        method=method,
-    ).checked(dtype, METHODS)
-    steered = any(option is not None for option in (start_epsilon, growth, stage_tol, history))
-    known_gap, weighted = gap if isinstance(gap, float) else 0, a is not None or b is not None
-    hurried = known_gap >= _MATCHING_GAP and n > _LARGE_MATCHING
-    traced = is_traced((a, b))
-    may_be_even = traced or bool(_is_even(np, a, b, n, m))
-    matching = may_be_even and method == "auto" and not (steered or hurried)
+    path: Any = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
+    options = Options(gap=gap, max_steps=max_steps, history=history, method=method, **path)
+    call = Call.checked(cost, a, b, None, options, METHODS)
+    known_gap, (n, m, _) = gap if isinstance(gap, float) else 0, shape_and_type(call.cost)
+    plain = method == "auto" and all(option is None for option in (history, *path.values()))
+    plain &= known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING
+    hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
+    matching = plain and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
     loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points)
-    inputs = cost, a, b, as_scalar("gap", gap, dtype), options
 
-    def core(effort: Effort) -> tuple[Transport, Array]:
-        path = not matching or traced or (weighted and effort.retry)
-        return _emd(*inputs, matching, path, loose, effort)
+    def core(call: Call, effort: Effort) -> tuple[Transport, Array]:
+        path = not matching or hidden or (call.weighted and effort.retry)
+        return _emd(call, matching, path, loose, effort)
 
-    return report(escalate(core, Effort(search=isinstance(cost, Edges), retry=False), inputs))
+    return report(call.answer(core))
 
 
 def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
@@ -153,46 +136,31 @@ def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
 @functools.partial(jax.jit, static_argnames=("matching", "path", "loose", "effort"))
 @on_any_mesh
 def _emd(
-    cost: Checked,
-    a: Array | None,
-    b: Array | None,
-    gap: Array | None,
-    options: Options,
-    matching: bool,
-    path: bool,
-    loose: bool,
-    effort: Effort,
+    call: Call, matching: bool, path: bool, loose: bool, effort: Effort
 ) -> tuple[Transport, Array]:
     """With both routes compiled in, the path takes over wherever no matching is certified."""
-    n, m, dtype = shape_and_type(cost)
-    weighted = a is not None or b is not None
-    a, b, faults = resolve_weights(a, b, (n, m), dtype)
-    form, cost_faults = to_form(cost, a > 0, b > 0)
-    gap = jnp.asarray(_GAP.of(dtype), dtype) if gap is None else lax.stop_gradient(gap)
-    faults += [*cost_faults, *options.faults(), Fault("gap must not be negative", ~(gap >= 0))]
-    fixed, goal = lax.stop_gradient(form), Goal(gap, *lax.stop_gradient((a, b)))
-    max_steps = options.step_limit(form, faults, 2, 0 if path else 40 * (n + m))
-
-    def match() -> tuple[Found, Array]:
-        found = _by_matching(
-            fixed, goal, options.step_limit(form, faults, 2, 40 * (n + m)), weighted
-        )
-        return found, goal.judge(fixed, found.plan, found.f, found.g)[2]
-
+    form, a, b, faults = call.resolved()
+    (n, m), options = form.shape, call.options
+    gap = jnp.asarray(_GAP.of(a.dtype) if options.gap is None else options.gap, a.dtype)
+    faults.append(Fault("gap must not be negative", ~(gap >= 0)))
+    fixed, goal = lax.stop_gradient(form), Goal(*lax.stop_gradient((gap, a, b)))
+    max_steps, most_paths = (
+        options.step_limit(form, faults, 2, more) for more in (0, 40 * (n + m))
+    )
+    match = jax.jit(lambda: _by_matching(fixed, goal, most_paths, call.weighted))
+    matched, done = None, jnp.array(False)
     if not path:
-        found, may_improve = match()[0], jnp.array(weighted)
+        found, max_steps, may_improve = match()[0], most_paths, jnp.array(call.weighted)
     else:
-        matched, done = None, jnp.array(False)
         if matching:
-            once = jax.jit(match)
-            matched, done = when(_is_even(jnp, goal.a, goal.b, n, m), once, blank(once))
-        found, hasty = by_path(
-            fixed, goal, max_steps * ~done, options, loose, may_forbid(cost), effort
+            matched, done = when(_is_even(jnp, goal.a, goal.b, n, m), match, blank(match))
+        found, hasty = by_path(call, fixed, goal, max_steps * ~done, loose, effort)
+        found, may_improve = (
+            found.evened(goal.a, goal.b),
+            hasty & (found.progress.steps < max_steps),
         )
-        may_improve = hasty & (found.progress.steps < max_steps)
-        found = found.evened(goal.a, goal.b)
-        if matched is not None:
-            found = select(done, matched._replace(plan=_laid_out(matched.plan, found.plan)), found)
+    if matched is not None:
+        found = select(done, matched._replace(plan=_laid_out(matched.plan, found.plan)), found)
 
     _, f, g, progress = found
     primal, dual, optimal = goal.judge(fixed, found.plan, f, g)
@@ -204,18 +172,18 @@ def _emd(
         faults=faults,
     )
     value = inner(primal.plan, form) + sums((f * (a - goal.a), g * (b - goal.b)))[0]
-    value += jnp.where(goal.is_feasible(primal), jnp.zeros((), dtype), jnp.inf)
+    value += jnp.where(goal.is_feasible(primal), jnp.zeros_like(value), jnp.inf)
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
     numbers = poison((f, g, value, lower_bound, progress.history, primal.plan), any_fault(faults))
     transport = Transport(status, progress.steps, faults, *numbers, (goal.a, goal.b))
     return transport, may_improve & ~(optimal | progress.infeasible | any_fault(faults))
 
 
-def _by_matching(cost: Form, goal: Goal, max_steps: Array, padded: bool) -> Found:
+def _by_matching(cost: Form, goal: Goal, max_steps: Array, padded: bool) -> tuple[Found, Array]:
+    """An optimal matching as a plan, and whether it is certified."""
     a, b, price = goal.a, goal.b, jnp.full((), jnp.inf, goal.a.dtype)
-    found = optimal_matching(
-        MatchingProblem(cost, a > 0, b > 0, price, None, padded=padded), max_steps
-    ).matching
+    problem = MatchingProblem(cost, a > 0, b > 0, price, None, padded=padded)
+    found = optimal_matching(problem, max_steps).matching
     if isinstance(cost, Sparse):
         used = (found.cols[cost.rows] == cost.cols) & (cost.values < jnp.inf)
         plan = cost.holding(jnp.where(used, a[cost.rows], 0))
@@ -224,7 +192,8 @@ def _by_matching(cost: Form, goal: Goal, max_steps: Array, padded: bool) -> Foun
         plan = Sparse(indices(len(a)), jnp.maximum(found.cols, 0), masses, cost.shape)
     progress = Progress.at(Problem(cost, Marginal(a), Marginal(b), price), found.g)
     progress = progress._replace(steps=found.steps).infeasible_if(found.stuck)
-    return Found(plan, found.f, found.g, progress).evened(a, b)
+    answer = Found(plan, found.f, found.g, progress).evened(a, b)
+    return answer, goal.judge(cost, plan, answer.f, answer.g)[2]
 
 
 def _laid_out(plan: Any, like: Stored) -> Stored:

@@ -14,6 +14,7 @@ from jaxot.core.pairs import first_listing
 from jaxot.core.trees import blank, select
 from jaxot.core.xla import sums
 from jaxot.costs.forms import Form, Sparse
+from jaxot.costs.inputs import may_forbid
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import require_dense_size
 from jaxot.engine.attempts import PATIENCE, Effort, follow
@@ -21,10 +22,10 @@ from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.multiscale import cold_start, sparse_start
-from jaxot.engine.options import Options
 from jaxot.engine.order import SUPPORT, Order, has_many_points
 from jaxot.engine.path import LONGEST_PATH, Position, Rule, Start
 from jaxot.engine.support import Support
+from jaxot.transport.call import Call
 from jaxot.transport.certificate import (
     Bound,
     Found,
@@ -46,15 +47,10 @@ _DENSE_ENTRIES = 2**18  # Up to here the path stays on all pairs, which compiles
 
 
 def by_path(
-    cost: Form,
-    goal: Goal,
-    max_steps: Array,
-    options: Options,
-    loose: bool,
-    forbids: bool,
-    effort: Effort,
+    call: Call, cost: Form, goal: Goal, max_steps: Array, loose: bool, effort: Effort
 ) -> tuple[Found, Array | bool]:
     """The answer, and whether more effort could mend it. A `loose` gap needs no sparse plan."""
+    options, forbids = call.options, may_forbid(call.cost)
     (n, m), tuned, interior = cost.shape, options.method == "auto", options.method in ADVANCES
     if interior and not cost.is_storable:
         require_dense_size(cost.shape)

@@ -1,12 +1,11 @@
 """Entropic transport on a support of about k pairs a point, with a bound on what that drops."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxot.core.pairs import Pairs, is_repeat
 from jaxot.core.trees import State, blank, repeat
+from jaxot.core.xla import sums
 from jaxot.costs.forms import Sparse
 from jaxot.engine.attempts import Task, follow
 from jaxot.engine.driver import Progress
@@ -25,7 +24,7 @@ _EXACT_TAIL = 2**32  # Up to this many pairs one pass over all is cheap beside t
 
 
 def solve_sparse(
-    problem: Problem, task: Task, tol: Array, max_steps: Array, proof_tol: Array | None
+    task: Task, problem: Problem, tol: Array, max_steps: Array, proof_tol: Array | None
 ) -> tuple[Progress, Sparse, Array]:
     """The solution on the last support, that support, and the dropped mass."""
     order, options, (n, m) = Order.of(problem.cost), task.options, problem.cost.shape
@@ -53,10 +52,11 @@ def solve_sparse(
         return State(support=support, progress=progress, dropped=dropped, groups=groups, more=more)
 
     def update(state: State) -> State:
-        support, start = union(problem.cost, state.groups, capacity)[0], Start(state.progress, last)
-        return surveyed(
-            support, follow(problem.on(support), start, tol, max_steps, options.stage).progress
+        support = union(problem.cost, state.groups, capacity)[0]
+        end = follow(
+            problem.on(support), Start(state.progress, last), tol, max_steps, options.stage
         )
+        return surveyed(support, end.progress)
 
     assert near.support is not None
     first, last = surveyed(near.support.cost, near.progress), path._replace(first=0.0)
@@ -84,27 +84,22 @@ def _survey(
     in_use = support.rows, support.cols, support.values < jnp.inf
     both = (jnp.concatenate(part) for part in zip(in_use, (rows, cols, listed), strict=True))
     missing = listed & ~is_repeat(*both)[len(support.rows) :]
-    row = weighted(f, problem.rows.weights, epsilon), by_rows.cutoff
-    col = weighted(g, problem.cols.weights, epsilon), by_cols.cutoff
-    near = jnp.where(missing, jnp.exp((row[0][rows] + col[0][cols] - costs) / epsilon), 0).sum()
+    row, col = weighted(f, problem.rows, epsilon), weighted(g, problem.cols, epsilon)
+    near = jnp.where(missing, jnp.exp((row[rows] + col[cols] - costs) / epsilon), 0).sum()
 
-    row_top, col_top = (
-        jnp.where(side[0] > -jnp.inf, side[0] - side[1], -jnp.inf) + _LEEWAY * epsilon
-        for side in (row, col)
-    )
+    def top(side: Array, cutoff: Array) -> Array:
+        """The highest exponent of a pair that its line left out."""
+        return jnp.where(side > -jnp.inf, side - cutoff, -jnp.inf) + _LEEWAY * epsilon
+
+    def tail(cost: Array, row: tuple[Array, Array], col: tuple[Array, Array]) -> Array:
+        exponent, highest = row[0] + col[0] - cost, jnp.minimum(row[1], col[1])
+        return jnp.where(exponent <= highest, jnp.exp(exponent / epsilon), 0)
+
+    tops = top(row, by_rows.cutoff), top(col, by_cols.cutoff)
     if n * m <= _EXACT_TAIL:
-
-        def tail(cost: Array, row: Any, col: Any) -> Array:
-            exponent = row[0] + col[0] - cost
-            return jnp.where(
-                exponent <= jnp.minimum(row[1], col[1]), jnp.exp(exponent / epsilon), 0
-            )
-
-        far = cost.map(tail, (row[0], row_top), (col[0], col_top)).sum(1).sum()
+        far = cost.map(tail, (row, tops[0]), (col, tops[1])).sum(1).sum()
     else:
-        far = jnp.minimum(
-            m * jnp.exp(row_top / epsilon).sum(), n * jnp.exp(col_top / epsilon).sum()
-        )
+        far = sums(m * jnp.exp(tops[0] / epsilon), n * jnp.exp(tops[1] / epsilon)).min()
     if threshold is not None:
         listed &= costs - f[rows] - g[cols] <= threshold
     moved = problem.rows.share(problem.rows.around(dual.f, epsilon).demand(dual.s))

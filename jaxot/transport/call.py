@@ -1,0 +1,58 @@
+"""The arguments of `solve`, `divergence` and `emd`: checked once, and passed on as one record."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+from jax import Array
+
+from jaxot.core.checks import as_vector
+from jaxot.core.status import Faults
+from jaxot.core.trees import pytree
+from jaxot.costs.forms import Form
+from jaxot.costs.inputs import Cost, as_cost, as_start, resolve_weights, shape_and_type, to_form
+from jaxot.costs.types import Edges
+from jaxot.engine.attempts import Effort, escalate
+from jaxot.engine.options import STEPS, Options
+
+
+@pytree
+class Call:
+    """Shapes and types are known to be right. Weights and the column potential are optional."""
+
+    cost: Any
+    a: Array | None
+    b: Array | None
+    init: Array | None
+    options: Options
+
+    @classmethod
+    def checked(
+        cls, cost: Cost, a: Any, b: Any, init: Any, options: Options, methods: Any = STEPS
+    ) -> Self:
+        """This runs outside jit."""
+        cost = as_cost(cost, a)
+        n, m, dtype = shape_and_type(cost)
+        if not n or not m:
+            raise ValueError(f"transport needs a point on each side, not {n} and {m}")
+        if options.support is not None and isinstance(cost, Edges):
+            raise ValueError("Edges are their own support: leave out the option support")
+        a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
+        init = as_start(init, ("f", "g"), n, m, dtype)
+        return cls(cost, a, b, init, options.checked(dtype, methods))
+
+    @property
+    def weighted(self) -> bool:
+        return self.a is not None or self.b is not None
+
+    def answer(self, core: Callable[["Call", Effort], tuple[Any, Array]]) -> Any:
+        """The result of a jitted core. Listed pairs mostly need their pattern searched."""
+        first = Effort(search=isinstance(self.cost, Edges), retry=False)
+        return escalate(functools.partial(core, self), first, self)
+
+    def resolved(self) -> tuple[Form, Array, Array, Faults]:
+        """The form of the cost, both weights, and what is wrong with any value."""
+        n, m, dtype = shape_and_type(self.cost)
+        a, b, faults = resolve_weights(self.a, self.b, (n, m), dtype, self.options.rho is None)
+        form, cost_faults = to_form(self.cost, a > 0, b > 0)
+        return form, a, b, faults + cost_faults + self.options.faults()
