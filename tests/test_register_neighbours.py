@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from jaxot.spatial.neighbours import neighbours
+from jaxot.spatial.search import neighbours
 
 
 @pytest.mark.parametrize("m", [300, 5003])

@@ -17,6 +17,7 @@ T = TypeVar("T")
 LONGEST_REDUCTION = 2048
 """Within one kernel. From 4096 entries on XLA calls a library, which such a kernel cannot."""
 
+IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 UNROLLED_DIMENSIONS = 8
 MANY_READERS = 16
 _UNROLLED = 16
@@ -122,13 +123,7 @@ def put(array: Array, index: Array, values: Any, how: str = "set") -> Array:
 
 def take(vector: Array, index: Array) -> Array:
     """`vector[index]` for indices known to be in range, which is faster."""
-    return vector.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def along_rows(block: Array, cols: Array) -> Array:
-    """`take_along_axis` with flat indices, which is faster."""
-    starts = block.shape[1] * indices(len(block))
-    return take(block.reshape(-1), starts[:, None] + cols)
+    return vector.at[index].get(**IN_RANGE)
 
 
 def first_least(values: Array) -> tuple[Array, Array]:

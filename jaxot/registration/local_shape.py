@@ -9,7 +9,7 @@ from jaxot.core.xla import first_max, total
 from jaxot.registration.geometry import Cloud, dot, squared_distances
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
-from jaxot.spatial.neighbours import rough_argmin
+from jaxot.spatial.selection import rough_argmin
 
 POSES = 16
 _NEIGHBOURS = 64

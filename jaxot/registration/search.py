@@ -16,7 +16,7 @@ from jaxot.registration.scene import Scene
 from jaxot.registration.starts import anneal, axis_poses, grid_poses
 from jaxot.registration.surfaces import Surface, across, nearest, samples, surfaces
 from jaxot.registration.updates import Pull, best_pose
-from jaxot.spatial.neighbours import rough_argmin
+from jaxot.spatial.selection import rough_argmin
 
 _ANNEALED_POINTS = 128
 _POLISHED_POINTS = 256

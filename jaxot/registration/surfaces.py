@@ -10,7 +10,7 @@ from jaxot.core.numerics import ratio
 from jaxot.core.xla import add_rows, take
 from jaxot.registration.geometry import Cloud, farthest_points, median, stacked, thin
 from jaxot.registration.tidy import first_copies
-from jaxot.spatial.neighbours import neighbours
+from jaxot.spatial.search import neighbours
 from jaxot.spatial.selection import Best
 
 COINCIDENT = 1e-12

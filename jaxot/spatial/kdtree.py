@@ -1,41 +1,43 @@
-"""An order of points in which every aligned run of 2**k of them is a compact cell."""
+"""The one tree: an order of points in which every aligned run of 8, 16, 32, ... is a cell."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import indices
-from jaxot.core.xla import take
+from jaxot.core.numerics import in_blocks, indices, ratio
+from jaxot.core.xla import IN_RANGE, take
 
-_AXES = 8
+_RUN = 16  # The smallest cell that is cut. Boxes are found for runs of this many points at once.
 
 
-@jax.jit
-def kd_order(points: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="rough")
+def kd_order(points: Array, rough: bool = False) -> Array:
     """The (n,) permutation that lists `points` as the leaves of a k-d tree.
 
-    Each coordinate is sorted once; a level then only partitions those sorted lists.
+    A level sorts each cell along its widest axis. XLA sorts only plain integers fast, so a key
+    holds the cell, a digit of the coordinate, and the position. A `rough` tree, for one search,
+    takes a quarter of the time: it sorts by one digit for two, and cuts cells in four for two.
     """
-    points = lax.stop_gradient(points)
-    n = len(points)
-    if points.shape[1] > _AXES:
-        points = points[:, lax.top_k(points.std(0).astype(jnp.float32), _AXES)[1]]
-    coordinates = points.T
-    position = indices(n)
-    levels = (n - 1).bit_length()
+    points, n = lax.stop_gradient(points), len(points)
+    depth, position = (n - 1).bit_length(), indices(n)
+    base, (digits, halvings) = 2 ** (31 - depth), (1, 2) if rough else (2, 1)
 
-    def split(level: Array, lists: Array) -> Array:
-        half = jnp.int32(1) << (levels - 1 - level)
-        start = position & -(2 * half)
-        along = jax.vmap(take)(coordinates, lists)
-        extent = along[:, jnp.minimum(start + 2 * half, n) - 1] - along[:, start]
-        widest = lists[lax.argmax(extent, 0, jnp.int32), position]
-        is_right = jnp.zeros(n, jnp.int32).at[widest].set((position & half > 0).astype(jnp.int32))
-        right = take(is_right, lists)
-        rights_before = jnp.cumsum(right, axis=1, dtype=jnp.int32) - right - start // 2
-        target = jnp.where(right, start + half + rights_before, position - rights_before)
-        return jax.vmap(lambda items, places: items.at[places].set(items))(lists, target)
+    def cut(level: Array, order: Array) -> Array:
+        height = depth - halvings * level
+        runs, cell = in_blocks(take(points, order), _RUN), position[::_RUN] >> height
+        ends = jnp.concatenate([runs, -runs], 2).min(1)
+        ends = take(jnp.full_like(ends, jnp.inf).at[cell].min(ends, **IN_RANGE), cell)
+        low, high = jnp.split(ends, 2, 1)
+        widest = lax.argmax(-high - low, 1, jnp.int32)[:, None, None]
+        shares = ratio(runs - low[:, None], (-high - low)[:, None]) * (1 - 2.0**-23)
+        along = jnp.take_along_axis(shares, widest, 2).ravel()[:n]
+        start, inside = position >> height << height, (1 << height) - 1
+        for digit in reversed(range(digits)):
+            place = jnp.int32(along * float(base) ** digit % 1 * base) & (base - 1)
+            keys = jnp.sort((start * base) | (place << height) | (position & inside), stable=False)
+            order, along = (take(values, start | (keys & inside)) for values in (order, along))
+        return order
 
-    unsorted = jnp.broadcast_to(position, coordinates.shape)
-    lists = lax.sort_key_val(coordinates, unsorted)[1]
-    return lax.fori_loop(jnp.int32(0), jnp.int32(levels), split, lists)[0]
+    return lax.fori_loop(jnp.int32(0), jnp.int32((depth - 3) // halvings), cut, position)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -16,42 +17,40 @@ from jaxot.spatial.kdtree import kd_order
 from jaxot.spatial.selection import Best, least, sampler
 from jaxot.spatial.tiles import TILE, best_by_tiles, reduced_distances
 
-_BLOCK_ENTRIES = 2**18
-_LOWEST_BLOCK = 16
-_PRUNED_COLUMNS = 20_000
-_PRUNED_DIMENSIONS = 4
+_BLOCK_ENTRIES = 2**18  # Of a block of scores: 1 MB in float32, so that it stays in the cache.
+_LOWEST_BLOCK = 16  # Rows of a block, so that each read of the columns serves many.
+_PRUNED_COLUMNS = 20_000  # From here the tree beats blocks for a potential. Not tuned.
+_PRUNED_NEIGHBOURS = 4096  # And above here for plain neighbours. Not tuned.
+_PRUNED_DIMENSIONS = 4  # In more, boxes exclude little. Not tuned.
 
 
-def is_prunable(cost: Blockwise) -> bool:
+def _is_prunable(cost: Form) -> TypeGuard[Blockwise]:
     """Whether bounds on tiles of points pay for themselves."""
-    n, m = cost.shape
-    low = cost.metric is sqeuclidean and cost.x.shape[1] <= _PRUNED_DIMENSIONS
-    return low and n >= 4 * TILE and m >= _PRUNED_COLUMNS
-
-
-def with_orders(cost: Blockwise) -> Blockwise:
-    """Sort both clouds once for many searches. The orders stay good under rigid motion."""
-    return dataclasses.replace(cost, orders=cost.orders or (kd_order(cost.x), kd_order(cost.y)))
+    if not (isinstance(cost, Blockwise) and cost.metric is sqeuclidean):
+        return False
+    (n, d), m = cost.x.shape, len(cost.y)
+    return d <= _PRUNED_DIMENSIONS and n >= 4 * TILE and m >= _PRUNED_COLUMNS
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def best(cost: Form, g: Array, k: int, temperature: Array | None = None) -> Best:
+def best(cost: Form, g: Array, k: int, epsilon: Array | None = None) -> Best:
     """The `min(k, m)` least of `cost[i] - g` in each row i. It has no derivative.
 
-    A column with `g = -inf` is left out. With a `temperature` the scores are perturbed as in
+    A column with `g = -inf` is left out. With an `epsilon` the scores are perturbed as in
     `sampler`, so that rows spread over their near ties.
     """
-    cost, g, temperature = lax.stop_gradient((cost, g, temperature))
+    cost, g, epsilon = lax.stop_gradient((cost, g, epsilon))
     n, m = cost.shape
     k = min(k, m)
-    if isinstance(cost, Blockwise) and is_prunable(cost):
-        return best_by_tiles(with_orders(cost), g, k, temperature)
+    if _is_prunable(cost):
+        orders = cost.orders or (kd_order(cost.x), kd_order(cost.y))
+        return best_by_tiles(dataclasses.replace(cost, orders=orders), g, k, epsilon, flat=False)
     height = min(n, max(_LOWEST_BLOCK, _BLOCK_ENTRIES // m))
-    perturbed = sampler(temperature, (height, m))
+    perturbed = sampler(epsilon, (height, m))
 
     def search(rows: Array) -> Best:
-        if isinstance(cost, Blockwise) and cost.metric is sqeuclidean and temperature is not None:
-            scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, temperature)
+        if isinstance(cost, Blockwise) and cost.metric is sqeuclidean and epsilon is not None:
+            scores, offsets = reduced_distances(take(cost.x, rows), [*cost.y.T], g, epsilon)
             found = least(perturbed(scores, rows[0]), k)
             return Best(found.cols, found.scores + offsets)
         return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)
@@ -60,9 +59,25 @@ def best(cost: Form, g: Array, k: int, temperature: Array | None = None) -> Best
     return Best(*(part.reshape(-1, k)[:n] for part in found))
 
 
+@functools.partial(jax.jit, static_argnames="k")
+def neighbours(x: Array, y: Array, live: Array, k: int) -> Best:
+    """For each of `x`, the `min(k, m)` nearest `live` points of `y`, and their squared distances.
+
+    It is `best` for g = 0, but in float32: distances that agree to four digits may swap ranks.
+    """
+    x, y = lax.stop_gradient((x, jnp.where(live[:, None], y, 0)))
+    clouds, g = (jnp.float32(x), jnp.float32(y)), jnp.where(live, 0, jnp.float32(-jnp.inf))
+    if len(y) > _PRUNED_NEIGHBOURS:
+        orders = kd_order(clouds[0], rough=True), kd_order(clouds[1], rough=True)
+        cols, scores = best_by_tiles(Blockwise(*clouds, orders=orders), g, k, None, flat=True)
+    else:
+        cols, scores = best(Blockwise(*clouds), g, k)
+    return Best(cols, jnp.where(scores < jnp.inf, sqeuclidean(x[:, None], take(y, cols)), jnp.inf))
+
+
 def least_reduced(cost: Form, g: Array) -> Array:
     """The c-transform of a column potential, by the fastest exact way."""
-    if isinstance(cost, Blockwise) and is_prunable(cost):
+    if _is_prunable(cost):
         return best(cost, g, 1).scores[:, 0]
     return cost.c_transform(g, axis=1)
 

@@ -4,16 +4,17 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import along_rows
+from jaxot.core.xla import take
 
-_WIDEST = 512
-_MOST_PASSES = 24
-_SHIFTS = 1024
+_WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
+_MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.
+_SHIFTS = 1024  # Of the table of noise, so that few blocks share theirs. Not tuned.
 
 
 class Best(NamedTuple):
@@ -42,40 +43,52 @@ def least(scores: Array, k: int) -> Best:
     return Best(jnp.minimum(along_rows(members, found.cols), width - 1), found.scores)
 
 
+def along_rows(block: Array, cols: Array) -> Array:
+    return jax.vmap(take)(block, cols)
+
+
 def _select(scores: Array, k: int) -> Best:
     # Only float32 is fast here. Shifting first keeps it exact where the order matters most.
     excess = jnp.where(scores < jnp.inf, scores - scores.min(1, keepdims=True), jnp.inf)
     excess = excess.astype(jnp.float32)
-    cols = lax.top_k(-excess, k)[1] if k > _MOST_PASSES else _by_passes(excess, k)
+    cols = lax.top_k(-excess, k)[1] if k > _MOST_PASSES else rough_least(excess, k).cols
     return Best(cols, along_rows(scores, cols))
 
 
-def _by_passes(excess: Array, k: int) -> Array:
-    """With each position in the low bits of its value, a plain minimum finds the next one."""
-    mask = (1 << (excess.shape[1] - 1).bit_length()) - 1
-    bits = lax.bitcast_convert_type(jnp.clip(excess, 2e-38, 3e38), jnp.int32)
-    keys = (bits & ~mask) | indices(excess.shape[1])
-    keys = lax.bitcast_convert_type(keys, jnp.float32)
+def rough_least(scores: Array, k: int) -> Best:
+    """The k least of float32 scores, which are at least 0, and their rough values.
+
+    With each position in the low bits of its value, a plain minimum finds the next one.
+    """
+    mask = (1 << (scores.shape[1] - 1).bit_length()) - 1
+    bits = lax.bitcast_convert_type(jnp.clip(scores, 2e-38, 3e38), jnp.int32)
+    keys = lax.bitcast_convert_type((bits & ~mask) | indices(scores.shape[1]), jnp.float32)
 
     def following(last: Array, _: None) -> tuple[Array, Array]:
         found = jnp.where(keys > last[:, None], keys, jnp.inf).min(1)
         return found, found
 
-    found = lax.scan(following, jnp.zeros(len(keys), jnp.float32), length=k)[1]
-    return lax.bitcast_convert_type(found.T, jnp.int32) & mask
+    found = lax.scan(following, jnp.zeros(len(keys), jnp.float32), length=k, unroll=k == 1)[1].T
+    return Best(lax.bitcast_convert_type(found, jnp.int32) & mask, found)
 
 
-def sampler(temperature: Array | None, shape: tuple[int, int]) -> Callable[[Array, Array], Array]:
-    """A function that adds `temperature * log(uniform)` to a block of scores, given a seed.
+def rough_argmin(scores: Array) -> tuple[Array, Array]:
+    """The first of `rough_least`: one reduction, which fuses with what it reduces."""
+    cols, values = rough_least(scores, 1)
+    return cols[:, 0], values[:, 0]
 
-    The k least then are a priority sample from `exp(-scores / temperature)`. Blocks share one
+
+def sampler(epsilon: Array | None, shape: tuple[int, int]) -> Callable[[Array, Array], Array]:
+    """A function that adds `epsilon * log(uniform)` to a block of scores, given a seed.
+
+    The k least then are a priority sample from `exp(-scores / epsilon)`. Blocks share one
     table of noise at different shifts, which is far cheaper than a hash for every pair.
     """
-    if temperature is None:
+    if epsilon is None:
         return lambda scores, _: scores
     height, width = shape
     bits = scramble(jnp.arange(height)[:, None], jnp.arange(width + _SHIFTS))
-    table = jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24) * temperature.astype(jnp.float32)
+    table = jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24) * epsilon.astype(jnp.float32)
 
     def perturbed(scores: Array, seed: Array) -> Array:
         shift = (scramble(seed, seed) % _SHIFTS).astype(jnp.int32)
