@@ -1,5 +1,7 @@
 """Loops that are laid out for a CPU give what the plain ones give."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
+from jaxot.core import xla
 from jaxot.core.xla import LONGEST_REDUCTION, as_one_kernel, put
 
 
@@ -29,3 +32,55 @@ def test_a_batch_of_batches_of_assignments():
 def test_assignments_compile_on_both_sides_of_the_longest_reduction(width):
     cost = np.random.default_rng(0).uniform(size=(5, 1)) * np.arange(width)
     assert jaxot.assign(cost).total == pytest.approx(cost[linear_sum_assignment(cost)].sum())
+
+
+def test_when_skips_for_a_batch_that_does_not_need_it():
+    """XLA would move work that does not depend on a loop's state out of it."""
+
+    def skipped(needed, values):
+        return xla.when(needed, lambda: jnp.exp(values).sum(), values[0])
+
+    text = (
+        jax.jit(jax.vmap(skipped)).lower(jnp.zeros(2, bool), jnp.ones((2, 9))).compile().as_text()
+    )
+    assert "exp" not in text[text.index("ENTRY") :]
+
+
+def is_hinted():
+    """Whether a fresh program holds the hint. Its answer must be right either way."""
+    cost = np.outer([1.0, 2, 3], [1, 2, 3])
+    jax.clear_caches()
+    exported = jax.export.export(jax.jit(lambda cost: jaxot.assign(cost).total))(cost)
+    assert exported.call(cost) == 10
+    return "xla_cpu_small_call" in exported.mlir_module()
+
+
+@pytest.fixture
+def unprobed():
+    xla._accepts_hint.cache_clear()
+    yield
+    xla._accepts_hint.cache_clear()
+    jax.clear_caches()
+
+
+def test_the_hint_has_an_off_switch(unprobed, monkeypatch):
+    assert is_hinted()
+    monkeypatch.setenv("JAXOT_ONE_KERNEL", "0")
+    assert not is_hinted()
+
+
+REJECTIONS = {
+    "trace": lambda outputs, **_: 1 / 0,
+    "compile": lambda outputs, **_: jax.ffi.ffi_call("unknown", jax.typeof(outputs))(outputs),
+    "run": lambda outputs, **_: outputs + 1,
+}
+
+
+@pytest.mark.parametrize("stage", ["import", *REJECTIONS])
+def test_a_jax_that_rejects_the_hint_is_not_given_it(unprobed, monkeypatch, stage):
+    if stage == "import":
+        monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+        assert not is_hinted()
+    else:
+        monkeypatch.setattr("jax.experimental.xla_metadata.set_xla_metadata", REJECTIONS[stage])
+        assert not xla._accepts_hint()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices
-from jaxot.core.xla import take
+from jaxot.core.xla import UNROLLED_DIMENSIONS, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.costs.metrics import sqeuclidean
@@ -24,12 +24,14 @@ _PRUNED_NEIGHBOURS = 4096  # And above here for plain neighbours. Not tuned.
 _PRUNED_DIMENSIONS = 4  # In more, boxes exclude little. Not tuned.
 
 
+def _is_squared(cost: Form) -> TypeGuard[Blockwise]:
+    return isinstance(cost, Blockwise) and cost.metric is sqeuclidean
+
+
 def _is_prunable(cost: Form) -> TypeGuard[Blockwise]:
     """Whether bounds on tiles of points pay for themselves."""
-    if not (isinstance(cost, Blockwise) and cost.metric is sqeuclidean):
-        return False
-    (n, d), m = cost.x.shape, len(cost.y)
-    return d <= _PRUNED_DIMENSIONS and n >= 4 * TILE and m >= _PRUNED_COLUMNS
+    large = cost.shape[0] >= 4 * TILE and cost.shape[1] >= _PRUNED_COLUMNS
+    return large and _is_squared(cost) and cost.x.shape[1] <= _PRUNED_DIMENSIONS
 
 
 @functools.partial(jax.jit, static_argnames="k")
@@ -49,11 +51,11 @@ def best(cost: Form, g: Array, k: int, epsilon: Array | None = None) -> Best:
     perturbed = sampler(epsilon, (height, m))
 
     def search(rows: Array) -> Best:
-        if isinstance(cost, Blockwise) and cost.metric is sqeuclidean and epsilon is not None:
-            scores, offsets = reduced_distances(take(cost.x, rows), [*cost.y.T], g, epsilon)
-            found = least(perturbed(scores, rows[0]), k)
-            return Best(found.cols, found.scores + offsets)
-        return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)
+        if not _is_squared(cost) or (epsilon is None and cost.x.shape[1] > UNROLLED_DIMENSIONS):
+            return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)
+        scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, epsilon)
+        found = least(perturbed(scores, rows[0]), k)
+        return Best(found.cols, found.scores + offsets)
 
     found = lax.map(search, in_blocks(indices(n), height))
     return Best(*(part.reshape(-1, k)[:n] for part in found))

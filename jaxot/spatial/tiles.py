@@ -7,7 +7,7 @@ Otherwise, with x = X + dx and y = Y + dy about the boxes' centres, |x - y|^2 is
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -144,16 +144,14 @@ class _Plane(NamedTuple):
         return bound
 
 
-def reduced_distances(
-    x: Array, lines: list[Array], g: Array, blur: Array | None
-) -> tuple[Array, Array]:
+def reduced_distances(x: Array, lines: Any, g: Array, blur: Array | None) -> tuple[Array, Array]:
     """`|x - y|^2 - g` for (k, d) points and d `lines` of columns, less a constant for each row.
 
     Where an error of `blur` is allowed they are float32. They then come from a product about the
     first row and its best column, unless the points lie so far apart that it would round by more.
     """
 
-    columns = jnp.stack(lines)
+    columns = jnp.asarray(lines)
 
     def exact() -> Array:
         return sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(lines)) - g
