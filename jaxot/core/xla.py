@@ -156,14 +156,14 @@ def take(vector: Array, index: Array) -> Array:
 
 
 def first_least(values: Array) -> tuple[Array, Array]:
-    """Position and value of the minimum. Two plain reductions are 1.8 times as fast as argmin."""
+    """Position and value of the minimum, by two reductions: 1.8 times as fast as argmin."""
     least = values.min()
     index = indices(len(values))
     return jnp.where(values == least, index, len(values) - 1).min(), least
 
 
 def first_max(values: Array) -> Array:
-    """`argmax` along the last axis, by two reductions that XLA vectorises: 1.4 to 3 times as fast."""
+    """`argmax` along the last axis, by two vectorised reductions: 1.4 to 3 times as fast."""
     size = values.shape[-1]
     at_max = values == values.max(-1, keepdims=True)
     return jnp.where(at_max, indices(size), size - 1).min(-1)

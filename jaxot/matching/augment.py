@@ -26,7 +26,7 @@ def augment(
 
     def place(state: State) -> State:
         old, source = state.matching, queue[state.count]
-        path = _shortest_path(graph, old, ceiling, source, graph.reset(state.frontier))
+        path = _shortest_path(graph, old, ceiling, source, graph.empty(state.frontier))
         stuck = path.length == jnp.inf
         length = jnp.where(stuck, 0, path.length)
         settled = graph.settle(path.frontier, old, length)
@@ -37,7 +37,6 @@ def augment(
         return State(matching=new, frontier=path.frontier, more=~stuck)
 
     def place_all() -> Matching:
-        """The frontier is kept, since a new one takes time linear in the columns."""
         state = repeat(place, most, matching=start, frontier=graph.empty(), more=~start.stuck)
         return state.matching
 

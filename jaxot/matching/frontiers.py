@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices
-from jaxot.core.trees import select
+from jaxot.core.trees import State, select
 from jaxot.core.xla import first_least, put, take
 from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.matching.problem import Matching
@@ -25,14 +25,6 @@ class Nearest(NamedTuple):
     distance: Array
 
 
-class Distances(NamedTuple):
-    """Tentative distances of all columns, and the rows through which they are reached."""
-
-    distance: Array
-    via: Array
-    closed: Array
-
-
 class AllPairs(NamedTuple):
     """Every scan is a pass over a whole row."""
 
@@ -43,16 +35,15 @@ class AllPairs(NamedTuple):
     def longest_reduction(self) -> float:
         return self.cost.shape[1] if isinstance(self.cost, Dense) else math.inf
 
-    def empty(self) -> Distances:
+    def empty(self, _: State | None = None) -> State:
+        """The tentative `distance` of each column, `via` which row, and whether it is `closed`."""
         far = jnp.full(self.cost.shape[1], jnp.inf, self.cost.dtype)
-        return Distances(far, jnp.zeros_like(far, jnp.int32), jnp.zeros_like(far, bool))
-
-    def reset(self, frontier: Distances) -> Distances:
-        return self.empty()
+        via, closed = jnp.zeros_like(far, jnp.int32), jnp.zeros_like(far, bool)
+        return State(distance=far, via=via, closed=closed)
 
     def scan(
-        self, frontier: Distances, matching: Matching, row: Array, offset: Array, bound: Array
-    ) -> tuple[Distances, Nearest, Nearest]:
+        self, frontier: State, matching: Matching, row: Array, offset: Array, bound: Array
+    ) -> tuple[State, Nearest, Nearest]:
         m, taken = len(matching.g), matching.rows >= 0
         through = self.cost.rows_at(row[None])[0] - matching.g + offset
         better = (through < frontier.distance) & ~frontier.closed
@@ -65,9 +56,10 @@ class AllPairs(NamedTuple):
         closed = frontier.closed | (indices(m) == rank - m)
         free = Nearest(rank % m, jnp.where(rank < m, least, jnp.inf))
         matched = Nearest(rank % m, jnp.where(rank < m, jnp.inf, least))
-        return Distances(distance, jnp.where(better, row, frontier.via), closed), free, matched
+        via = jnp.where(better, row, frontier.via)
+        return State(distance=distance, via=via, closed=closed), free, matched
 
-    def settle(self, frontier: Distances, matching: Matching, length: Array) -> Matching:
+    def settle(self, frontier: State, matching: Matching, length: Array) -> Matching:
         shift = jnp.where(frontier.closed, jnp.maximum(length - frontier.distance, 0), 0)
         f = matching.f + jnp.where(matching.cols >= 0, shift[matching.cols], 0)
         return matching._replace(f=f, g=matching.g - shift)
@@ -106,15 +98,14 @@ class Listed(NamedTuple):
         window = min(_WIDEST_WINDOW, max(4, 2 * len(rows) // n))
         return cls(starts, jnp.pad(cols, (0, window)), jnp.pad(costs, (0, window)), window, width)
 
-    def empty(self) -> Queue:
-        size, zero = self.longest_reduction**2, jnp.int32(0)
-        far = jnp.full(size, jnp.inf, self.costs.dtype)
-        via, closed = jnp.zeros(size, jnp.int32), jnp.zeros(size + _CHUNK, jnp.int32)
-        return Queue(far, via, via, far[: self.longest_reduction], closed, zero, zero)
-
-    def reset(self, queue: Queue) -> Queue:
-        far = jnp.full_like(queue.block_least, jnp.inf)
-        return queue._replace(block_least=far, closed_count=jnp.int32(0), search=queue.search + 2)
+    def empty(self, used: Queue | None = None) -> Queue:
+        """A `used` queue needs only new stamps."""
+        width, zero = self.longest_reduction, jnp.int32(0)
+        far = jnp.full(width**2, jnp.inf, self.costs.dtype)
+        if used is not None:
+            return used._replace(block_least=far[:width], closed_count=zero, search=used.search + 2)
+        via, closed = jnp.zeros(width**2, jnp.int32), jnp.zeros(width**2 + _CHUNK, jnp.int32)
+        return Queue(far, via, via, far[:width], closed, zero, zero)
 
     def scan(
         self, queue: Queue, matching: Matching, row: Array, offset: Array, bound: Array

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices, roundoff
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import take, when
 from jaxot.costs.forms import Sparse
 from jaxot.matching.augment import augment
@@ -24,16 +25,7 @@ class Lists(NamedTuple):
 
     epsilon: Array
     farthest: Array  # That a row may rise on one list: a rise in vain stays in the potentials.
-
-
-class _Round(NamedTuple):
-    matching: Matching
-    number: Array
-    fewest: Array  # Lines that waited in any round.
-    idle: Array
-    on_lists: Array
-    exact: Array  # Whether the last round searched all pairs, so that only the proof is left.
-    done: Array
+    in_use: Any = True
 
 
 def price_and_augment(
@@ -49,36 +41,35 @@ def price_and_augment(
     if warm is not False and problem.col_price is not None:
         rows_go, cols_go = rows_go | warm, cols_go | (warm & (problem.col_price < jnp.inf))
 
-    def advance(state: _Round) -> _Round:
+    def advance(state: State) -> State:
+        """After an `exact` round, which searched all pairs, only the proof is left."""
         last = state.exact | (state.matching.steps >= max_steps)
         budget, on_lists = jnp.where(last, 0, max_steps), state.on_lists
+        lists_now = lists and lists._replace(in_use=on_lists)
 
         def rows_turn() -> tuple[Matching, Array]:
-            priced = _priced(problem, state.matching, keep_all=state.exact)
-            return _augmented(problem, *priced, budget * rows_go, lists, on_lists)
+            return _turn(problem, state.matching, state.exact, budget * rows_go, lists_now)
 
         def cols_turn() -> tuple[Matching, Array]:
-            priced = _priced(problem.T, matching.T, keep_all=~on_lists)
             left = jnp.where(on_lists & (waiting > 0), 0, budget * cols_go)  # the rows come first
-            found, more = _augmented(problem.T, *priced, left, lists, on_lists)
+            found, more = _turn(problem.T, matching.T, ~on_lists, left, lists_now)
             return found.T, waiting + more
 
-        matching, waiting = when(rows_go, rows_turn, (state.matching, zero))
+        matching, waiting = when(rows_go, rows_turn, (state.matching, jnp.int32(0)))
         matching, waiting = when(cols_go, cols_turn, (matching, waiting))
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
-        return _Round(
-            matching,
-            number=state.number + 1,
+        return State(
+            matching=matching,
             fewest=jnp.minimum(waiting, state.fewest),
             idle=idle,
-            on_lists=on_lists & (idle < _IDLE_ROUNDS) & (state.number < _LIST_ROUNDS),
+            on_lists=on_lists & (idle < _IDLE_ROUNDS) & (state.count < _LIST_ROUNDS),
             exact=~on_lists,
-            done=last | (waiting == 0) | matching.stuck,
+            more=~last & (waiting > 0) & ~matching.stuck,
         )
 
-    zero, no = jnp.int32(0), jnp.array(False)
-    first = _Round(start, zero, jnp.int32(2**31 - 1), zero, jnp.array(lists is not None), no, no)
-    return lax.while_loop(lambda state: ~state.done, advance, first).matching
+    progress = {"fewest": jnp.int32(2**31 - 1), "idle": jnp.int32(0), "exact": False, "more": True}
+    rounds = _LIST_ROUNDS + 3  # then come one on all pairs, and the proof
+    return repeat(advance, rounds, matching=start, on_lists=lists is not None, **progress).matching
 
 
 def _priced(problem: MatchingProblem, old: Matching, keep_all: Array) -> tuple[Matching, Array]:
@@ -100,18 +91,14 @@ def _priced(problem: MatchingProblem, old: Matching, keep_all: Array) -> tuple[M
     return old._replace(cols=cols, rows=rows, f=f, stuck=stuck), choice
 
 
-def _augmented(
-    problem: MatchingProblem,
-    priced: Matching,
-    choice: Array,
-    max_steps: Array,
-    lists: Lists | None,
-    on_lists: Array,
+def _turn(
+    problem: MatchingProblem, old: Matching, keep_all: Array, budget: Array, lists: Lists | None
 ) -> tuple[Matching, Array]:
-    """The matching after paths from its waiting rows, and how many those were."""
+    """The matching after a pricing and paths from its waiting rows, and how many those were."""
+    priced, choice = _priced(problem, old, keep_all)
     cost, price = problem.cost, jnp.full_like(priced.f, problem.row_price)
     waiting = priced.waiting(price).sum(dtype=jnp.int32)
-    wanted = (waiting > 0) & (priced.steps < max_steps)
+    wanted = (waiting > 0) & (priced.steps < budget)
 
     def raised_columns() -> Array:
         """Free columns rise until they are tight. Duplicates then tie, and match at once."""
@@ -120,8 +107,8 @@ def _augmented(
 
     def on_all_pairs() -> Matching:
         if isinstance(cost, Sparse):
-            return augment(Listed.of(cost), start, price, max_steps)
-        return augment(AllPairs(cost, _rounding(problem, start)), start, price, max_steps)
+            return augment(Listed.of(cost), start, price, budget)
+        return augment(AllPairs(cost, _rounding(problem, start)), start, price, budget)
 
     def on_best_pairs() -> Matching:
         """A row may rise only so far before its list is out of date."""
@@ -133,12 +120,12 @@ def _augmented(
         reach = jnp.minimum(2 * depth + 16 * lists.epsilon, lists.farthest)
         ceiling = jnp.minimum(start.f + jnp.where(problem.whole, jnp.ceil(reach), reach), price)
         graph = Listed.of(Sparse.of_lists(cols.T, costs.T, len(start.g)))
-        return augment(graph, start, ceiling, max_steps)
+        return augment(graph, start, ceiling, budget)
 
     many = wanted & (waiting > _MANY * jnp.float32(problem.counts[0]))
     start = priced._replace(g=lax.cond(many, raised_columns, lambda: priced.g))
     ways = [lambda: start, on_all_pairs] + [on_best_pairs] * (lists is not None)
-    return lax.switch(wanted * (1 + on_lists.astype(jnp.int32)), ways), waiting
+    return lax.switch(wanted * (1 + jnp.int32(lists is not None and lists.in_use)), ways), waiting
 
 
 def _rounding(problem: MatchingProblem, matching: Matching) -> Array:

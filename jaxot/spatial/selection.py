@@ -16,6 +16,9 @@ _WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leav
 _MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.
 _SHIFTS = 1024  # Of the table of noise, so that few blocks share theirs. Not tuned.
 
+along_rows = jax.vmap(take)
+"""From each row of a block, the entries in its own list of columns."""
+
 
 class Best(NamedTuple):
     """Columns in rising order of score. Slots with no allowed column score +inf."""
@@ -41,10 +44,6 @@ def least(scores: Array, k: int) -> Best:
     members = members.reshape(height, -1)
     found = _select(along_rows(padded, members), k)
     return Best(jnp.minimum(along_rows(members, found.cols), width - 1), found.scores)
-
-
-def along_rows(block: Array, cols: Array) -> Array:
-    return jax.vmap(take)(block, cols)
 
 
 def _select(scores: Array, k: int) -> Best:
