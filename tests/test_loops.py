@@ -80,7 +80,6 @@ REJECTIONS = {
 def test_a_jax_that_rejects_the_hint_is_not_given_it(unprobed, monkeypatch, stage):
     if stage == "import":
         monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-        assert not is_hinted()
     else:
         monkeypatch.setattr("jax.experimental.xla_metadata.set_xla_metadata", REJECTIONS[stage])
-        assert not xla._accepts_hint()
+    assert not is_hinted()

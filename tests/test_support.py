@@ -82,6 +82,14 @@ def test_kd_order_is_a_permutation_with_compact_runs():
     assert np.ptp(points[order[:992]].reshape(-1, 16, 2), axis=1).max(1).mean() < 0.2
 
 
+@pytest.mark.parametrize("far", [0, 1e4])
+def test_kd_order_cuts_at_the_median_beside_far_points(far):
+    line = np.random.default_rng(3).permutation(2**14).astype(np.float32)[:, None]
+    line = np.where(line == line.max(), line * (1 + far), line)
+    cells = line[np.asarray(kd_order(line))].reshape(-1, 8)
+    assert np.median(np.ptp(cells, axis=1)) == 7
+
+
 def test_repeats_are_found():
     random = np.random.default_rng(4)
     rows, cols = random.integers(0, 40, (2, 3000), dtype=np.int32)

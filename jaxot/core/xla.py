@@ -1,6 +1,6 @@
 """Ways of writing that exist only because XLA compiles the plain way badly, mostly on a CPU.
 
-Gains over the plain way are in processor time, on a Xeon with JAX 0.10.2, in float32.
+Gains over the plain way are in processor time, on a Xeon with JAX 0.10.2.
 """
 
 import functools
@@ -93,7 +93,7 @@ def when(needed: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
 def as_one_kernel(compute: Callable[[], T], longest_reduction: float = 0) -> T:
     """`compute()`, compiled on a CPU into one kernel. It has no derivative.
 
-    That makes `assign` at 64 x 64 GAIN times as fast. The kernel cannot sort, scatter or
+    That makes `assign` twice as fast, at 64 x 64 or on `Edges`. The kernel cannot sort, scatter or
     communicate: write with `put`. It rests on an undocumented hint: see docs/devices.md.
     """
     evaluate, inputs = _hoisted(compute)
@@ -134,7 +134,7 @@ def put(array: Array, index: Array, values: Any, how: str = "set") -> Array:
 
     It gains nothing by itself, but has no scatter, and so fits `as_one_kernel`.
     """
-    update = {"set": lambda _, new: new, "add": jnp.add, "min": jnp.minimum}[how]
+    update: Any = {"set": lambda _, new: new, "add": jnp.add, "min": jnp.minimum}[how]
     values = jnp.broadcast_to(jnp.asarray(values, array.dtype), jnp.shape(index))
 
     def write(array: Array, index: Array, value: Array) -> Array:

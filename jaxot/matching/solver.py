@@ -22,13 +22,13 @@ from jaxot.matching.judge import Certificate
 from jaxot.matching.pricing import Lists, price_and_augment
 from jaxot.matching.problem import Matching, MatchingProblem
 
-_SMALLEST_PATH = 65  # Lines a side. The path loses on all costs tried at 64, and wins some at 128.
+_SMALLEST_PATH = 65  # Lines a side. At 64 the path at best ties; at 128 it can save half.
 _WIDEST_PATH = 8  # From this ratio of the sides on, free lines are near and paths short. Not tuned.
 _PATH_STEPS = 600  # A bound on the Newton steps of the warm start. Not tuned.
 _DENSE_SHARPNESS = 0.45  # At which augmenting takes over: about two pairs a row. Not tuned.
 _SPARSE_SHARPNESS = 0.6  # The same on a moving support, whose steps cost less. Not tuned.
 _DENSE_ARRAY = 2**23  # Entries up to which an array is not worth a moving support. Not tuned.
-_TIES = 1e-6  # Of the spread: the epsilon of lists without a path, which only breaks ties.
+_TIES = 1e-6  # Of the spread: the epsilon of lists without a path, to break ties. Not tuned.
 _LIST_EPSILON = 1 / 64  # Its most, as a share of the costs that matter. Not tuned.
 _GATE_STEP = 4.0  # Gates start at this multiple of the other costs, and rise by it. Not tuned.
 _MAX_ATTEMPTS = 24  # A bound, within which gates can rise by 14 orders of magnitude.

@@ -18,7 +18,7 @@ def kd_order(points: Array, rough: bool = False) -> Array:
 
     A level sorts each cell along its widest axis. XLA sorts only plain integers fast, so a key
     holds the cell, a digit of the coordinate, and the position. A `rough` tree, for one search,
-    takes a quarter of the time: it sorts by one digit for two, and cuts cells in four for two.
+    takes a third of the time: it sorts by one digit, not two, and cuts cells in four, not two.
     """
     points, n = lax.stop_gradient(points), len(points)
     depth, position = (n - 1).bit_length(), indices(n)

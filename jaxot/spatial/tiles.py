@@ -73,12 +73,11 @@ def best_by_tiles(cost: Blockwise, g: Array, k: int, epsilon: Array | None, flat
 
 
 def _by_boxes(y: Array, g: Array) -> Bounds:
-    live, axes = g > -jnp.inf, y.transpose(2, 0, 1)
-    low, high = jnp.where(live, axes, jnp.inf).min(2), jnp.where(live, axes, -jnp.inf).max(2)
+    # The lows and the negated highs. On each axis at most one of the two gaps is positive.
+    ends = jnp.where(g[..., None] > -jnp.inf, jnp.dstack([y, -y]), jnp.inf).min(1).T
 
     def for_tile(x: Array) -> tuple[Array, Callable[[Array, Array], Array]]:
-        gaps = jnp.maximum(low - x.max(0)[:, None], x.min(0)[:, None] - high)
-        bound = total(jnp.maximum(gaps, 0) ** 2)
+        bound = total(jnp.maximum(ends + jnp.hstack([-x, x]).min(0)[:, None], 0) ** 2)
         return bound, lambda bound, thresholds: jnp.where(bound < thresholds.max(), bound, jnp.inf)
 
     return for_tile
