@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 
 from jaxot import Rigid, procrustes, register
 from jaxot.registration import partial
-from jaxot.registration.path import Tuning
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(40, 3)) * [3, 2, 1]
@@ -45,7 +44,7 @@ def fixed_tuning(monkeypatch):
     """The default epsilon is a constant to derivatives, so make it one to differences too."""
 
     def calibrated(self, misfit, roomy=True):
-        return Tuning(*(jnp.full_like(misfit.nearest, value) for value in (3e-4, 0.1)))
+        return partial._Tuning(*(jnp.full_like(misfit.nearest, value) for value in (3e-4, 0.1)))
 
     monkeypatch.setattr(partial._Neighbours, "calibrated", calibrated)
     partial.match_partly.clear_cache()

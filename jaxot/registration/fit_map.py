@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_array, as_count, as_scalar, as_vector, float_type
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Result, Status, any_fault, first_status, report
-from jaxot.core.trees import poison, pytree, select
+from jaxot.core.trees import State, poison, pytree, select
 from jaxot.costs.inputs import as_cost, resolve_weights, shape_and_type, to_form
 from jaxot.costs.metrics import Metric, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets
@@ -21,8 +22,8 @@ from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
 
-_REL_EPSILON = 0.05
-_STAGES = 4
+_REL_EPSILON = 0.05  # The default last epsilon, as a share of the spread. Not tuned.
+_STAGES = 4  # Of epsilon before the last. Each costs L-BFGS its memory. Not tuned.
 
 
 @pytree
@@ -54,15 +55,15 @@ class MapFit(Result):
 def fit_map(
     apply: Apply,
     params: Any,
-    source: Any,
-    target: Any,
-    a: Any = None,
-    b: Any = None,
+    source: ArrayLike,
+    target: ArrayLike,
+    a: ArrayLike | None = None,
+    b: ArrayLike | None = None,
     *,
     optimizer: optax.GradientTransformation,
     steps: int,
-    epsilon: Any = None,
-    rho: Any = None,
+    epsilon: ArrayLike | None = None,
+    rho: ArrayLike | None = None,
     metric: Metric = sqeuclidean,
 ) -> MapFit:
     """Minimise `divergence(apply(params, source), target)` over `params`.
@@ -93,26 +94,21 @@ def fit_map(
     if steps is None or isinstance(steps, jax.core.Tracer):
         raise ValueError("steps sets the length of losses, so it must be a Python integer")
     steps = int(as_count("steps", jax.device_get(steps), 1))
-    source, target = (as_array(cloud, float_type(source, target)) for cloud in (source, target))
-    params = jax.tree.map(lambda leaf: _as_parameter(leaf, source.dtype), params)
-    mapped = jax.eval_shape(lambda params, source: apply(params, source), params, source)
-    if not hasattr(mapped, "shape") or not source.ndim or mapped.shape[:1] != source.shape[:1]:
+    x, y = (as_array(cloud, float_type(source, target)) for cloud in (source, target))
+    params = jax.tree.map(lambda leaf: _as_parameter(leaf, x.dtype), params)
+    mapped = jax.eval_shape(lambda params, x: apply(params, x), params, x)
+    if not hasattr(mapped, "shape") or not x.ndim or mapped.shape[:1] != x.shape[:1]:
         raise ValueError(f"apply must return one point for each of the source's, not {mapped}")
-    n, m, dtype = shape_and_type(as_cost(Points(jnp.zeros_like(mapped), target, metric)))
+    n, m, dtype = shape_and_type(as_cost(Points(jnp.zeros_like(mapped), y, metric)))
     if not n or not m:
         raise ValueError(f"fit_map needs a point on each side, not {n} and {m}")
-    numbers = (
-        as_vector("a", a, n, dtype),
-        as_vector("b", b, m, dtype),
-        as_scalar("epsilon", epsilon, dtype),
-        as_scalar("rho", rho, dtype),
-    )
+    weights = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
+    numbers = as_scalar("epsilon", epsilon, dtype), as_scalar("rho", rho, dtype)
     apply, metric = (
         f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)
     )
-    return report(
-        _fit(apply, optimizer, steps, metric, params, source, as_array(target, dtype), *numbers)
-    )
+    clouds = x, as_array(y, dtype)
+    return report(_fit(apply, optimizer, steps, metric, params, *clouds, *weights, *numbers))
 
 
 def _as_parameter(leaf: Any, dtype: Any) -> Array:
@@ -149,27 +145,28 @@ def _fit(
         status = jnp.array([solution.status for solution in solutions]).max()
         return value, ([(s.f, s.g) for s in solutions], status, solutions[0]._faults)
 
-    def advance(carry: Any, epsilon: Array) -> tuple[Any, Any]:
-        params, state, starts, previous, taken = carry
-        (value, (starts, status, faults)), gradient = jax.value_and_grad(loss, has_aux=True)(
-            params, epsilon, starts
-        )
-        updates, state = update(
+    def advance(old: State, epsilon: Array) -> tuple[State, Any]:
+        slope = jax.value_and_grad(loss, has_aux=True)
+        (value, (starts, status, faults)), gradient = slope(old.params, epsilon, old.starts)
+        updates, memory = update(
             gradient,
-            _forget_curvature(state, fresh, epsilon != previous),
-            params,
+            _forget_curvature(old.memory, fresh, epsilon != old.epsilon),
+            old.params,
             value=value,
             grad=gradient,
             value_fn=lambda params: loss(params, epsilon, starts)[0],
         )
-        moved = optax.apply_updates(params, updates)
+        moved = optax.apply_updates(old.params, updates)
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((value, moved))])
-        params, state = select(finite.all(), (moved, state), carry[:2])
-        return (params, state, starts, epsilon, taken + finite.all()), (value, status, faults)
+        params, memory = select(finite.all(), (moved, memory), (old.params, old.memory))
+        taken = old.taken + finite.all()
+        new = State(params=params, memory=memory, starts=starts, epsilon=epsilon, taken=taken)
+        return new, (value, status, faults)
 
     cold = [(jnp.zeros(i, dtype), jnp.full(j, jnp.nan, dtype)) for i, j in ((n, m), (n, n), (m, m))]
-    start = params, fresh, cold, epsilons[0], jnp.int32(0)
-    (params, *_, taken), (losses, statuses, faults) = lax.scan(advance, start, epsilons)
+    start = State(params=params, memory=fresh, starts=cold, epsilon=epsilons[0], taken=jnp.int32(0))
+    end, (losses, statuses, faults) = lax.scan(advance, start, epsilons)
+    params, taken = end.params, end.taken
     faults = jax.tree.map(lambda leaf: leaf[0], faults)  # later ones are the optimiser's doing
     status = first_status(
         (taken < steps, Status.PRECISION_LIMIT), otherwise=statuses[-1], faults=faults

@@ -31,24 +31,25 @@ class Cloud(NamedTuple):
         centred = self.points - self.mean(self.points)
         return matmul(centred.T * self.weights, centred)
 
-    def take(self, index: Array, keep: Array) -> "Cloud":
+    def take(self, index: Array, keep: Array | bool = True) -> "Cloud":
         """The points at `index`, as padding where not `keep`."""
         weights = jnp.where(keep, self.weights[index], 0)
-        return Cloud(jnp.where(keep[:, None], self.points[index], 0), ratio(weights, weights.sum()))
+        points = jnp.where(weights[:, None] > 0, self.points[index], 0)
+        return Cloud(points, ratio(weights, weights.sum()))
 
     def thinned(self, size: int) -> "Cloud":
-        """At most `size` points, spread evenly over the live ones."""
-        return self if len(self.points) <= size else self.take(*thin(self.live, size))
+        """A sample of at most `size` points."""
+        return self if len(self.points) <= size else self.take(thin(self.live, size))
 
 
-def stacked(source: Cloud, target: Cloud) -> Cloud:
-    """Both clouds, padded to one size, so that a loop over them compiles its work only once."""
-    size = max(len(source.points), len(target.points))
+def stacked(*clouds: Cloud, size: int = 0) -> Cloud:
+    """The clouds padded to one size, at least `size`, so that work on them is compiled once."""
+    size = max(size, *(len(cloud.points) for cloud in clouds))
 
     def padded(part: Array) -> Array:
         return jnp.pad(part, [(0, size - len(part)), (0, 0)][: part.ndim])
 
-    return Cloud(*(jnp.stack([*map(padded, parts)]) for parts in zip(source, target, strict=True)))
+    return Cloud(*(jnp.stack([*map(padded, parts)]) for parts in zip(*clouds, strict=True)))
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -79,18 +80,11 @@ def median(values: Array, keep: Array) -> Array:
     return jnp.sort(jnp.where(keep, values, jnp.inf))[keep.sum(dtype=jnp.int32) // 2]
 
 
-def thin(live: Array, size: int) -> tuple[Array, Array]:
-    """`size` indices spread evenly over the live entries, and which of them are not padding."""
-    slot = jnp.arange(size + 1, dtype=jnp.int32)
-    if len(live) <= size:
-        return jnp.minimum(slot[:-1], len(live) - 1), jnp.pad(live, (0, size - len(live)))
+def thin(live: Array, size: int) -> Array:
+    """`size` indices: the live entries in a scrambled order that ignores padding, then others."""
     rank = jnp.cumsum(live, dtype=jnp.int32)
-    count = jnp.maximum(rank[-1], size)
-    edges = slot * (count // size) + slot * (count % size) // size
-    # One from each stretch, at a scrambled place: a fixed stride would alias with a grid.
-    wanted = edges[:-1] + (scramble(slot, slot)[:-1] >> 1).astype(jnp.int32) % jnp.diff(edges)
-    index = jnp.searchsorted(rank, wanted, side="right")
-    return jnp.minimum(index, len(live) - 1), wanted < rank[-1]
+    lots = (scramble(rank, rank) >> 8).astype(jnp.float32)
+    return lax.top_k(jnp.where(live, lots, -1), size)[1]
 
 
 def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:

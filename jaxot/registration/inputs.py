@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxot.core.checks import as_array, as_real, float_type, host_centre, not_negative
 from jaxot.core.numerics import ratio
 from jaxot.core.status import Fault, Faults
+from jaxot.core.xla import opaque
 from jaxot.registration.geometry import Cloud
 from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
 
@@ -55,12 +56,10 @@ def as_start(init: Any, offsets: np.ndarray) -> tuple[Transform, Array | None]:
         raise ValueError(f"init must be one {d}-D transform; its matrix is {matrix.shape}")
     if offsets.any():  # before rounding, which would move a start in map coordinates by decimetres
         translation = translation - offsets[1] + (matrix * offsets[0]).sum(1)
-    start: Transform = Affine(matrix, translation)
+    start: Any = Affine(matrix, translation)
     if isinstance(init, ThinPlateSpline):
         controls = as_real("init", init.controls) - offsets[0]
-        start = ThinPlateSpline(
-            Affine(matrix, translation), controls, init.coefficients, init.length
-        )
+        start = ThinPlateSpline(start, controls, init.coefficients, init.length)
     return jax.tree.map(lambda leaf: as_array(leaf, offsets.dtype), (start, last_row))
 
 
@@ -76,8 +75,8 @@ def clean(name: str, points: Array, weights: Array | None) -> tuple[Cloud, Fault
         Fault(f"the weights of {name} are all 0", jnp.all(given == 0)),
         Fault(name + advice, count > 0, (count,)),
     ]
-    if weights is None:  # The barrier spares XLA from folding all that follows from them.
-        shares = lax.optimization_barrier(jnp.full(len(points), 1 / len(points), points.dtype))
+    if weights is None:
+        shares = opaque(jnp.full(len(points), 1 / len(points), points.dtype))
     else:
         weights = jnp.where(live, weights, 0)
         shares = ratio(weights, weights.sum())

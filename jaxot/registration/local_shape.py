@@ -6,37 +6,32 @@ from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.xla import first_max, total
-from jaxot.registration.geometry import Cloud, dot, squared_distances
+from jaxot.registration.geometry import dot, squared_distances
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
 from jaxot.spatial.selection import rough_argmin
 
-POSES = 16
-_NEIGHBOURS = 64
-_RADIUS = 6.15  # in spacings: a disc that holds about that many neighbours
-_BINS = 8
-_SHELLS = 4
-_SEEDS = 256
-_SEED_MATCHES = 12
-_COSINE_SLACK = 0.25
+_POSES = 16  # The candidates offered. In trials on cropped teapots a right one was among them.
+_NEIGHBOURS = 64  # The keypoints that describe one. By trial on the bunny scans.
+_RADIUS = 6.15  # In spacings: a disc that holds about that many.
+_BINS, _SHELLS = 8, 4  # Of each angle's histogram. By the same trials.
+_COSINE_SLACK = 0.25  # By which the angles of two matches may differ. By the same trials.
+_SEED_MATCHES = 12  # The matches that give one pose. By the same trials.
+_SEEDS = 256  # The matches that may lead such a group, those that agree with most. Not tuned.
 
 
-def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
-    """`POSES` rigid poses, each of which explains matches that the earlier ones do not."""
-    assert both.planes is not None
-    normals = jnp.linalg.eigh(jnp.moveaxis(both.planes, -1, 1))[1][..., -1]
-    descriptors = lax.map(
-        lambda side: _describe(side[0], side[1], _RADIUS * spacing), (both.keys, normals)
-    )
-    live = both.keys.live
-    norms = jnp.where(live, jnp.sum(descriptors**2, -1), jnp.inf)
-    unlike = norms[0][:, None] + norms[1] - 2 * matmul(descriptors[0], descriptors[1].T)
-    partners = rough_argmin(unlike)[0]
-    x, y = both.keys.points[0], both.keys.points[1][partners]
+def shape_poses(source: Surface, target: Surface, spacing: Array) -> Array:
+    """Rigid poses, each of which explains matches that the earlier ones do not."""
+    ours, theirs = (jnp.sum(side.descriptors**2, 1) for side in (source, target))
+    theirs = jnp.where(target.keys.live, theirs, jnp.inf)
+    unlike = ours[:, None] + theirs - 2 * matmul(source.descriptors, target.descriptors.T)
+    partners, live = rough_argmin(unlike)[0], source.keys.live
+    x, y = source.keys.points, target.keys.points[partners]
+    rigid = Model("rigid", *jnp.zeros(3, x.dtype))
     features = rigid.features(x)
 
-    agree = _agreement((x, normals[0]), (y, normals[1][partners]), spacing)
-    agree = (agree & live[0] & live[0][:, None]).astype(x.dtype)
+    agree = _agreement((x, source.normals), (y, target.normals[partners]), spacing)
+    agree = (agree & live & live[:, None]).astype(x.dtype)
     seeds = lax.top_k(agree.sum(1), min(_SEEDS, len(x)))[1]
     # Right matches agree with many of the same others, which chance agreements do not.
     shared = agree[seeds] * matmul(agree[seeds], agree)
@@ -47,7 +42,7 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
 
     def explained(pose: Array) -> Array:
         misfit = matmul(pose.T, features.T) - y.T
-        return live[0] * jnp.maximum(0, 1 - total(misfit**2) / (3 * spacing) ** 2)
+        return live * jnp.maximum(0, 1 - total(misfit**2) / (3 * spacing) ** 2)
 
     votes = jax.vmap(explained)(jax.vmap(fit)(features[members], weights, y[members]))
 
@@ -55,12 +50,15 @@ def shape_poses(both: Surface, spacing: Array, rigid: Model) -> Array:
         chosen = votes[first_max(matmul(votes, unexplained))]
         return unexplained * (chosen == 0), chosen
 
-    picked = lax.scan(pick, jnp.ones_like(x[:, 0]), length=POSES)[1]
+    picked = lax.scan(pick, jnp.ones_like(x[:, 0]), length=_POSES)[1]
     return jax.vmap(lambda weights: fit(features, weights, y))(picked)
 
 
-def _describe(keys: Cloud, normals: Array, radius: Array) -> Array:
-    """For each keypoint, histograms by shell of three angles to its neighbours."""
+def with_descriptors(surface: Surface, spacing: Array) -> Surface:
+    """Describe each keypoint by histograms, shell by shell, of three angles to its neighbours."""
+    assert surface.planes is not None
+    keys, radius = surface.keys, _RADIUS * spacing
+    normals = jnp.linalg.eigh(jnp.moveaxis(surface.planes, -1, 0))[1][..., -1]
     found = nearest(keys.points, keys, _NEIGHBOURS)
     inside = (found.scores > COINCIDENT) & (found.scores < radius**2)
     distance = jnp.sqrt(jnp.where(inside, found.scores, 1))
@@ -79,7 +77,7 @@ def _describe(keys: Cloud, normals: Array, radius: Array) -> Array:
     shells = binned(jnp.clip(distance / radius * 4 / 3 - 1 / 3, 0, 1), _SHELLS) * inside[:, None]
     shells = ratio(shells, shells.sum(-1, keepdims=True))
     counts = matmul(binned(angles, _BINS).reshape(len(shells), 3 * _BINS, -1), shells.mT)
-    return jnp.sqrt(counts).reshape(len(shells), -1)
+    return surface._replace(normals=normals, descriptors=jnp.sqrt(counts).reshape(len(shells), -1))
 
 
 def _agreement(source: tuple[Array, Array], target: tuple[Array, Array], spacing: Array) -> Array:

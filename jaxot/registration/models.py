@@ -6,6 +6,7 @@ clouds are centred and scaled to about unit radius, so that no constant depends 
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxot.core.numerics import matmul, ratio, root
+from jaxot.core.numerics import matmul, ratio, root, roundoff
 from jaxot.core.trees import pytree, static
 from jaxot.registration.geometry import Cloud, centred, dot, farthest_points, stacked, with_ones
 from jaxot.registration.rotation import generators, nearest_rotation, turn
@@ -43,7 +44,7 @@ class Spline:
         index, gaps = farthest_points(cloud, size)
         controls, live = cloud.points[index], gaps > 0
         eye = jnp.eye(len(controls), dtype=controls.dtype)
-        eps = jnp.finfo(controls.dtype).eps
+        eps = roundoff(controls)
         linear = with_ones(controls) * live[:, None]
         gram = matmul(linear.T, linear) + eps**0.75 * jnp.eye(linear.shape[1], dtype=linear.dtype)
         projector = eye * live - matmul(linear, jnp.linalg.solve(gram, linear.T))
@@ -51,6 +52,13 @@ class Spline:
         jitter = 4 * eps * (1 + lax.stop_gradient(jnp.linalg.norm(energy)))
         bending = jnp.linalg.cholesky(energy + eye - projector + jitter * eye).T
         return Spline(controls, projector, bending)
+
+
+class Spring(NamedTuple):
+    """A penalty on the mean squared distance of the unit axes' ends from where `pose` puts them."""
+
+    stiffness: Array
+    pose: Array
 
 
 @pytree
@@ -62,6 +70,12 @@ class Model:
     rest: Array
     smoothing: Array
     spline: Spline | None = None
+    spring: Spring | None = None  # A further penalty on a linear pose, which `fit` cannot take.
+
+    def stiffened(self, epsilon: Array) -> "Model":
+        """The model at one point of the path: splines and springs relax as epsilon falls."""
+        spring = self.spring and Spring(self.spring.stiffness * epsilon, self.spring.pose)
+        return dataclasses.replace(self, smoothing=self.smoothing * epsilon, spring=spring)
 
     def features(self, points: Array) -> Array:
         """The (n, p) array that a pose multiplies."""
@@ -95,15 +109,8 @@ class Model:
             matrix *= jnp.sum(matrix * pose[:-1]) / len(matrix)
         return pose.at[:-1].set(matrix)
 
-    def origin(self, pose: Array) -> Array:
-        """The coordinates of no `step`: a zero for each degree of freedom."""
-        d = pose.shape[1]
-        rigid = d * (d + 1) // 2
-        size = {"rigid": rigid, "similarity": rigid + 1}.get(self.kind, pose.size)
-        return jnp.zeros(size, pose.dtype)
-
     def change(self, pose: Array, coordinates: Array) -> Array:
-        """What `step` adds to the pose, computed without cancellation."""
+        """What a step by `coordinates` adds to the pose. The sum never leaves the family."""
         if self.kind not in ("rigid", "similarity"):
             return coordinates.reshape(pose.shape)
         d = pose.shape[1]
@@ -112,12 +119,8 @@ class Model:
             change += jnp.expm1(coordinates[-1]) * (pose[:d] + change)
         return jnp.concatenate([change, coordinates[None, :d]])
 
-    def step(self, pose: Array, coordinates: Array) -> Array:
-        """The pose at `coordinates` about `pose`. It never leaves the family."""
-        return pose + self.change(pose, coordinates)
-
     def directions(self, pose: Array) -> Array:
-        """The derivative of `step` along each coordinate, at the origin."""
+        """The derivative of `change` along each coordinate, at the origin."""
         p, d = pose.shape
         entries = jnp.eye(p * d, dtype=pose.dtype).reshape(-1, p, d)
         if self.kind not in ("rigid", "similarity"):
@@ -128,19 +131,26 @@ class Model:
         turns = jnp.pad(matmul(pose[:d], jnp.asarray(spins)), ((0, 0), (0, 1), (0, 0)))
         return jnp.concatenate([entries[-d:], turns])
 
+    def along(self, pose: Array, change: Array) -> Array:
+        """The inner products of a change in the pose's entries with its `directions`."""
+        return jnp.sum(self.directions(pose) * change, (1, 2))
+
     def nudged(self, pose: Array, change: Array) -> Array:
         """The pose after the part of `change` that lies along the family."""
         if self.kind not in ("rigid", "similarity"):
             return pose + change
-        directions = self.directions(pose)
-        along = ratio(jnp.sum(directions * change, (1, 2)), jnp.sum(directions**2, (1, 2)))
-        return self.step(pose, along)
+        lengths = jnp.sum(self.directions(pose) ** 2, (1, 2))
+        return pose + self.change(pose, ratio(self.along(pose, change), lengths))
 
     def penalty_rows(self, pose: Array) -> tuple[Array, Array]:
         """`rows` and `values` such that the penalty is `|rows @ pose - values|^2`."""
         p, d = pose.shape
         rows = root(self.prior) * jnp.eye(d, p, dtype=pose.dtype)
         values = self.rest * rows[:, :d]
+        if self.spring is not None:
+            ends = root(self.spring.stiffness) * np.diag([d**-0.5] * d + [1]).astype(pose.dtype)
+            rows = jnp.concatenate([rows, ends])
+            values = jnp.concatenate([values, matmul(ends, self.spring.pose)])
         if self.spline is None:
             return rows, values
         bending = jnp.pad(root(self.smoothing) * self.spline.bending, ((0, 0), (d + 1, 0)))
@@ -183,6 +193,12 @@ class Frames:
         """The frames of the clouds from which the (2, d) `offsets` were taken out."""
         centres = self.source_centre + offsets[0], self.target_centre + offsets[1]
         return Frames(*centres, self.source_unit, self.target_unit)
+
+    def clouds(self, source: Cloud, target: Cloud) -> tuple[Cloud, Cloud]:
+        """The user's clouds in these frames."""
+        x = (source.points - self.source_centre) / self.source_unit
+        y = (target.points - self.target_centre) / self.target_unit
+        return Cloud(x, source.weights), Cloud(y, target.weights)
 
     def pose(self, transform: Affine) -> Array:
         """A transform in the user's coordinates as a pose."""
@@ -235,7 +251,7 @@ def _least_squares(design: Array, values: Array) -> Array:
     One step on the normal equations takes out the ridge's bias, and carries all derivatives.
     """
     p = design.shape[1]
-    ridge = float(jnp.finfo(design.dtype).eps) ** 0.45
+    ridge = roundoff(design) ** 0.45
     padded = jnp.concatenate([lax.stop_gradient(design), ridge * jnp.eye(p, dtype=design.dtype)])
     q, r = jnp.linalg.qr(padded)
     rough = solve_triangular(r, matmul(q[:-p].T, lax.stop_gradient(values)))

@@ -1,281 +1,216 @@
 """Unbalanced transport on nearest neighbours, which leaves out what has no counterpart."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import matmul, ratio
+from jaxot.core.numerics import matmul, ratio, roundoff
 from jaxot.core.status import Status
-from jaxot.core.trees import pytree, select
-from jaxot.core.xla import add_rows, one_by_one, take
+from jaxot.core.trees import State, blank, pytree, repeat, select
+from jaxot.core.xla import add_rows, one_by_one
 from jaxot.costs.forms import Sparse
-from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.alternation import Balanced, Iterate, Tuning, alternate
+from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Relaxed
-from jaxot.registration.annealing import cool_clusters
-from jaxot.registration.geometry import Cloud, dot, thin
-from jaxot.registration.models import Model
-from jaxot.registration.path import (
-    Balanced,
-    Coupling,
-    Limits,
-    Outcome,
-    Tuning,
-    Walk,
-    follow,
-    with_derivative,
-)
-from jaxot.registration.scene import Scene
-from jaxot.registration.surfaces import across, flatness, has_planes, nearest
-from jaxot.registration.tether import Tether
+from jaxot.registration.clusters import refine_on_clusters
+from jaxot.registration.couplings import PoseCoupling, no_potentials
+from jaxot.registration.geometry import dot, thin
+from jaxot.registration.models import Spring
+from jaxot.registration.result import Outcome
+from jaxot.registration.scene import Options, Scene
+from jaxot.registration.search import are_apart
+from jaxot.registration.surfaces import Nearby, has_planes, nearest
 from jaxot.registration.updates import Pull
+from jaxot.spatial.selection import Best
 
-_RHO = 1.5  # in epsilons
-_WIDTH = 1 + 2 * _RHO  # a lone pair keeps the mass exp(-cost / (width * epsilon))
-_LEAST_TANGENTIAL = 1 / 20
-_STEPS_A_SEARCH = 40
-_JUDGES = 2048
-_REWEIGHINGS = 6
-_SPREAD = 3.0  # the width over the mean cost
-_DRIFT = 0.25  # of the distance to the farthest partner
-_BENDING_RHO = 10.0
+_NEIGHBOURS = 8  # The default support, which also gives each point its plane. Not tuned.
+_BLURRED_NEIGHBOURS = 64  # That under a given epsilon, which may be wide. Not tuned.
+_RHO = 1.5  # In epsilons: near the 1 that coped with outliers in trials.
+_BENDING_RHO = 10.0  # In epsilons, while a spline has yet to reach far parts. Not tuned.
+_WIDTH = 1 + 2 * _RHO  # Exact: a lone pair keeps the mass exp(-cost / (width * epsilon)).
+_SPREAD = 3.0  # Width times epsilon, over the mean cost of a match. Not tuned.
+_LEAST_TANGENTIAL = 1 / 20  # The least weight of distance along a surface. Not tuned.
+_JUDGES = 2048  # The points by which the misfit is judged, which gives it to a few percent.
+_REWEIGHINGS = 6  # Rounds in which the misfit and the width settle on each other. Not tuned.
+_STEPS_A_SEARCH = 40  # The most updates on one list of neighbours. Not tuned.
+_DRIFT = 0.25  # Of the distance to the farthest neighbour: lists are then stale. Not tuned.
+# Of the spring, in epsilons, so that a copy stays exact. From the true pose, depth scans that share
+# a tenth crept by up to 68 degrees without it, 4.9 with 10, and 3.2 with 30.
+_STIFFNESS = 30.0
+# The shares of the source touching the target between which the spring fades to nothing. Those
+# depth scans touch by about the first; scans that touch by the second did not creep.
+_THIN, _AMPLE = 0.25, 0.5
+# A point touches if its nearest neighbour's squared distance is under this share of the farthest's.
+# On a surface that share is about 1/8, and far from it 1.
+_AMONG = 0.4
+
+
+class _Tuning(NamedTuple):
+    epsilon: Array
+    tangential: Array  # The weight of distance along the target's surface.
 
 
 class _Misfit(NamedTuple):
-    """Mean squares over the source points that have a counterpart."""
+    """Mean squared distances to the neighbours, over the source points that have a counterpart."""
 
     nearest: Array
     across: Array
     farthest: Array
 
+    @property
+    def room(self) -> Array:
+        """From 1, where the nearest is as near as chance would have it, to 10 for a copy."""
+        return jnp.clip(self.farthest / (16 * self.nearest + 1e-30), 1, 10)
+
+    @property
+    def least_epsilon(self) -> Array:
+        return 1e-7 * self.farthest + (100 * roundoff(self.farthest)) ** 2
+
 
 @pytree
-class _Neighbours(Coupling):
-    """Each source point may send mass to the k target points that were last found nearest."""
+class _Neighbours(PoseCoupling):
+    """Each source point may send mass to the target points that were last found `nearby`."""
 
-    cols: Array
-    present: Array
-    partners: Array  # (d, k, n)
-    planes: Array | None  # (d, d, n), through each point's partners
-    tether: Tether | None = None
+    nearby: Nearby
+    judges: tuple[Array, Array, Nearby]  # Transposed features, weights and neighbours of a sample.
 
     @staticmethod
-    def of(
-        model: Model,
-        source: Cloud,
-        target: Cloud,
-        cols: Array,
-        present: Array,
-        flat: bool,
-        tether: Tether | None,
-    ) -> "_Neighbours":
-        partners = jnp.stack([take(axis, cols) for axis in target.points.T])
-        planes = flatness(partners, present) if flat else None
-        features = model.features(source.points)
-        return _Neighbours(
-            model, features, source.weights, target, cols, present, partners, planes, tether
-        )
+    def of(scene: Scene, options: Options, found: Best, flat: bool) -> "_Neighbours":
+        nearby, weights = Nearby.of(found, scene.target, flat), scene.source.weights
+        judges = scene.model.features(scene.source.points).T, weights, nearby
+        if len(weights) > _JUDGES:
+            index = thin(weights > 0, _JUDGES)
+            judges = jax.tree.map(lambda part: part[..., index], judges)
+        return _Neighbours.on(scene, options, nearby, judges)
 
-    def _squares(self, pose: Array) -> tuple[Array, Array]:
-        """Squared distances to the partners, and the parts of those that lie across the planes."""
-        moved = matmul(pose.T, self.features.T)
-        offsets = [ends - start for ends, start in zip(self.partners, moved, strict=True)]
-        squared = sum((offset**2 for offset in offsets[1:]), offsets[0] ** 2)
-        return squared, squared if self.planes is None else across(self.planes, offsets)
+    def problem(self, pose: Array, tuning: _Tuning, memo: State) -> Problem:
+        squared, normal = self.nearby.squares(matmul(pose.T, self.features.T))
+        costs = normal + tuning.tangential * (squared - normal)
+        costs = jnp.where(self.nearby.present, costs, jnp.inf)
+        form = Sparse.of_lists(self.nearby.cols, costs, len(self.target.weights))
+        a, b, rho = self.weights, self.target.weights, _RHO * tuning.epsilon
+        return Problem(form, Relaxed(a, rho), Relaxed(b, rho), tuning.epsilon)
 
-    def problem(self, pose: Array, tuning: Tuning, support: None = None) -> Problem:
-        squared, normal = self._squares(pose)
-        costs = jnp.where(self.present, normal + tuning.tangential * (squared - normal), jnp.inf)
-        form = Sparse.of_lists(self.cols, costs, len(self.target.weights))
-        rho = _RHO * tuning.epsilon
-        return Problem(
-            form, Relaxed(self.weights, rho), Relaxed(self.target.weights, rho), tuning.epsilon
-        )
-
-    def pull(self, plan: Any, tuning: Tuning) -> Pull:
-        pull = self._pull(
-            plan.sum(1), jnp.stack([add_rows(plan.values * axis) for axis in self.partners], 1)
-        )
-        if self.planes is None:
+    def pull(self, plan: Any, tuning: _Tuning) -> Pull:
+        sums = jnp.stack([add_rows(plan.values * axis) for axis in self.nearby.points], 1)
+        pull, planes = Pull.of(self.features, plan.sum(1), sums), self.nearby.planes
+        if planes is None:
             return pull
-        eye = jnp.eye(len(self.planes), dtype=self.planes.dtype)[..., None]
-        pull = pull._replace(metric=self.planes + tuning.tangential * (eye - self.planes))
-        if self.tether is None:
-            return pull
-        return self.tether.added_to(pull, self.weights, tuning.epsilon)
+        eye = jnp.eye(len(planes), dtype=planes.dtype)[..., None]
+        return pull._replace(metric=planes + tuning.tangential * (eye - planes))
 
-    def balance(self, pose: Array, tuning: Tuning, walk: Walk, tol: Array) -> Balanced:
+    def balance(self, pose: Array, tuning: _Tuning, before: Iterate, tol: Array) -> Balanced:
         """With `rho` this near to epsilon each sweep halves the error: Newton steps do not pay."""
-        problem = self.problem(pose, tuning)
-        dual = walk.dual._replace(f=problem.rows.cap(problem.cost.min(1)))
+        problem = self.problem(pose, tuning, before.memo)
+        dual = before.memo.dual._replace(f=problem.rows.cap(problem.cost.min(1)))
         kernel = problem.kernel(dual)
         at = kernel.sweep(kernel.sweep(kernel.with_fitted_rows(dual.t)))
         # Misplaced mass moves the pose by no more than the width of the matching.
-        needed = tol * lax.rsqrt(_WIDTH * tuning.epsilon) + 100 * jnp.finfo(tol.dtype).eps
-        accurate = at.error <= needed * at.row_sums.sum()
-        return Balanced(Dual(dual.f, dual.g, at.s, at.t), jnp.array(True), accurate)
+        needed = tol * lax.rsqrt(_WIDTH * tuning.epsilon) + 100 * roundoff(tol)
+        pull = self.pull(kernel.entries(at.s, at.t), tuning)
+        memo = State(dual=dual._replace(s=at.s, t=at.t))
+        return Balanced(pull, memo, accurate=at.error <= needed * at.row_sums.sum())
 
-    def thinned(self) -> "_Neighbours":
-        """Enough of the source points to judge the misfit by."""
-        if len(self.weights) <= _JUDGES:
-            return self
-        index, keep = thin(self.weights > 0, _JUDGES)
-        lists = jax.tree.map(
-            lambda a: a[..., index], (self.cols, self.present, self.partners, self.planes)
-        )
-        return _Neighbours(
-            self.model, self.features[index], keep * self.weights[index], self.target, *lists
-        )
+    def retune(self, pose: Array, before: Iterate) -> tuple[_Tuning, Array]:
+        """After one step, follow the misfit or halve epsilon down to a given one."""
+        tuning, given = before.tuning, self.options.epsilon
+        if given is None:
+            wanted = self.calibrated(self.misfit(pose, tuning))
+            suits = jnp.abs(jnp.log(jnp.stack(wanted) / jnp.stack(tuning))).max() < 0.2
+            return select(suits | (before.held == 0), tuning, wanted), suits
+        epsilon = jnp.maximum(given, tuning.epsilon / jnp.where(before.held == 0, 1, 2))
+        return tuning._replace(epsilon=epsilon), epsilon == given
 
-    def misfit(self, pose: Array, tuning: Tuning) -> _Misfit:
-        """How the points lie to their nearest partners."""
-        squared, normal = self._squares(pose)
-        farthest = jnp.where(self.present, squared, 0).max(0)
-        nearest = jnp.minimum(jnp.where(self.present, squared, jnp.inf).min(0), farthest)
-        normal = jnp.where(self.present & (squared <= 1.001 * nearest), normal, nearest).min(0)
+    def misfit(self, pose: Array, tuning: _Tuning) -> _Misfit:
+        """How the points lie to their neighbours."""
+        features, weights, nearby = self.judges
+        squared, normal = nearby.squares(matmul(pose.T, features))
+        farthest = jnp.where(nearby.present, squared, 0).max(0)
+        nearest = jnp.minimum(jnp.where(nearby.present, squared, jnp.inf).min(0), farthest)
+        normal = jnp.where(nearby.present & (squared <= 1.001 * nearest), normal, nearest).min(0)
 
-        def reweigh(_: Array, state: tuple[_Misfit, Tuning]) -> tuple[_Misfit, Tuning]:
-            cost = normal + state[1].tangential * (nearest - normal)
-            cost -= jnp.where(self.weights > 0, cost, jnp.inf).min()
-            mass = self.weights * jnp.exp(-jnp.maximum(cost, 0) / (_WIDTH * state[1].epsilon))
-            misfit = _Misfit(
-                *matmul(jnp.stack([nearest, normal, farthest]), ratio(mass, mass.sum()))
-            )
-            return misfit, self.calibrated(misfit, roomy=False)
+        def reweigh(tuning: _Tuning, _: None) -> tuple[_Tuning, Array]:
+            cost = normal + tuning.tangential * (nearest - normal)
+            cost -= jnp.where(weights > 0, cost, jnp.inf).min()
+            mass = weights * jnp.exp(-jnp.maximum(cost, 0) / (_WIDTH * tuning.epsilon))
+            means = matmul(jnp.stack([nearest, normal, farthest]), ratio(mass, mass.sum()))
+            return self.calibrated(_Misfit(*means), roomy=False), means
 
-        start = _Misfit(*[tuning.epsilon] * 3), tuning
-        return lax.fori_loop(jnp.int32(0), jnp.int32(_REWEIGHINGS), reweigh, start)[0]
+        return _Misfit(*lax.scan(reweigh, tuning, length=_REWEIGHINGS)[1][-1])
 
-    def calibrated(self, misfit: _Misfit, roomy: bool = True) -> Tuning:
+    def calibrated(self, misfit: _Misfit, roomy: bool = True) -> _Tuning:
         """The tuning that suits the misfit.
 
         Points that lie much nearer to one partner than to the rest are copies of it, and get plain
         least squares with room to spare. Otherwise they are other samples of one surface, and
         distance along it counts as little as the misfit says.
         """
-        room = _room(misfit)
-        tangential = jnp.ones_like(room)
-        if self.planes is not None:
-            along = (misfit.nearest - misfit.across) / (len(self.planes) - 1)
+        tangential = jnp.ones_like(misfit.nearest)
+        if self.nearby.planes is not None:
+            along = (misfit.nearest - misfit.across) / (len(self.nearby.planes) - 1)
             tangential = jnp.clip(2 * ratio(misfit.across, along) ** 3, _LEAST_TANGENTIAL, 1)
-            tangential = jnp.where(room > 4, 1, tangential)
+            tangential = jnp.where(misfit.room > 4, 1, tangential)
         cost = misfit.across + tangential * (misfit.nearest - misfit.across)
-        return Tuning(
-            jnp.maximum((room if roomy else 1) * cost * (_SPREAD / _WIDTH), _least_epsilon(misfit)),
-            tangential,
-        )
+        epsilon = (misfit.room if roomy else 1) * cost * (_SPREAD / _WIDTH)
+        return _Tuning(jnp.maximum(epsilon, misfit.least_epsilon), tangential)
 
 
-def _room(misfit: _Misfit) -> Array:
-    """From 1, where the nearest partner is as near as chance would have it, to 10 for a copy."""
-    return jnp.clip(misfit.farthest / (16 * misfit.nearest + 1e-30), 1, 10)
-
-
-def _least_epsilon(misfit: _Misfit) -> Array:
-    return 1e-7 * misfit.farthest + (100 * jnp.finfo(misfit.farthest.dtype).eps) ** 2
-
-
-@functools.partial(jax.jit, static_argnames=("k", "diff"))
-def match_partly(
-    scene: Scene, pose: Array, spacing: Array | None, limits: Limits, k: int, diff: str
-) -> Outcome:
-    """Refine a pose that is right to about `spacing`, on the whole clouds."""
-    fixed, pose, spacing, limits = lax.stop_gradient((scene, pose, spacing, limits))
-    source, target, model, epsilon = fixed.source, fixed.target, fixed.model, fixed.epsilon
-    n, g = len(source.points), jnp.zeros_like(target.weights)
-    flat = epsilon is None and has_planes(source.points) and model.kind != "tps"
-    if spacing is None or model.kind == "tps":
-        bent = cool_clusters(fixed, pose, limits, _BENDING_RHO)
-        walk = bent.resumed(n, g, bent.tuning)
+@jax.jit
+def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> Outcome:
+    """Refine a pose that is right to about `spacing`, on the whole clouds. A spline needs none."""
+    fixed, pose, spacing, limits = lax.stop_gradient((scene, pose, spacing, options))
+    source, target, bends = fixed.source, fixed.target, scene.model.kind == "tps"
+    flat = options.epsilon is None and has_planes(source.points) and not bends
+    k = options.support or (_NEIGHBOURS if options.epsilon is None else _BLURRED_NEIGHBOURS)
+    if bends:
+        start = refine_on_clusters(fixed, pose, limits, _BENDING_RHO)
     else:
-        tuning = Tuning(
-            spacing**2 / _WIDTH, jnp.full_like(spacing, _LEAST_TANGENTIAL if flat else 1)
-        )
-        walk = Walk.start(pose, n, g, tuning, limits.history)
-    if epsilon is not None:
-        walk = walk._replace(
-            tuning=walk.tuning._replace(epsilon=jnp.maximum(epsilon, walk.tuning.epsilon))
-        )
-    k = min(k, len(target.points))
-    tether = None
-    if flat and fixed.start is not None and spacing is not None:
-        tether = Tether.of(fixed.start, pose, spacing, n)
-    walk, cols, present, misfit, squared, tether = one_by_one(
-        lambda: _refine(source, target, model, epsilon, walk, limits, k, flat, tether)
-    )
-    if tether is not None and scene.start is not None:
-        tether = tether._replace(pose=scene.start)  # its frames depend on the clouds
+        start = Iterate.start(pose, Tuning(spacing**2 / _WIDTH), None, options.history)
+    epsilon = start.tuning.epsilon
+    tuning = _Tuning(epsilon, jnp.full_like(epsilon, _LEAST_TANGENTIAL if flat else 1))
+    start = start.restarted(tuning, no_potentials(source.weights, target.weights))
 
-    radius = 3 * jnp.sqrt(jnp.maximum(_room(misfit) * misfit.nearest, _least_epsilon(misfit)))
-    within = (squared <= squared.min(0)) & (squared <= radius**2)
-    matches = jnp.where(within, cols, len(g)).min(0)
-    if scene.epsilon is not None:
-        walk = walk._replace(tuning=walk.tuning._replace(epsilon=scene.epsilon))
-    coupling = _Neighbours.of(scene.model, scene.source, scene.target, cols, present, flat, tether)
-    pose = with_derivative(coupling, walk, diff)
-    return Outcome(pose, jnp.where(matches < len(g), matches, -1), radius, walk)
+    def coupled(scene: Scene, options: Options, found: Best) -> _Neighbours:
+        if flat and scene.start is not None:
+            spring = _spring(scene.start, pose, scene.source.weights, found.scores, spacing)
+            scene = scene._replace(model=dataclasses.replace(scene.model, spring=spring))
+        return _Neighbours.of(scene, options, found, flat)
+
+    def search_and_refine(before: State) -> State:
+        moved = fixed.model.move(before.end.unknowns, source.points)
+        found = nearest(moved, target, k)
+        coupling = coupled(fixed, limits, found)
+        max_steps = jnp.minimum(limits.max_steps, before.end.steps + _STEPS_A_SEARCH)
+        end = alternate(coupling, before.end, limits.tol, max_steps)
+        drift = matmul(coupling.features, end.unknowns) - moved
+        misfit = coupling.misfit(end.unknowns, end.tuning)
+        stale = source.mean(dot(drift, drift)) > _DRIFT**2 * misfit.farthest + misfit.least_epsilon
+        end = end._replace(status=jnp.where(stale, Status.MAX_STEPS.value, end.status))
+        more = (end.status == Status.MAX_STEPS.value) & (end.steps < limits.max_steps)
+        return State(end=end, found=found, misfit=misfit, more=more)
+
+    none = blank(lambda: nearest(source.points, target, k))
+    first = {"end": start, "found": none, "misfit": _Misfit(*[epsilon] * 3), "more": True}
+    last = one_by_one(lambda: repeat(search_and_refine, jnp.maximum(limits.max_steps, 1), **first))
+    end, found, misfit = last.end, last.found, last.misfit
+
+    coupling, m = coupled(scene, options, found), len(target.points)
+    squared = coupling.nearby.squares(fixed.model.move(end.unknowns, source.points).T)[0]
+    squared = jnp.where(coupling.nearby.present, squared, jnp.inf)
+    radius = 3 * jnp.sqrt(jnp.maximum(misfit.room * misfit.nearest, misfit.least_epsilon))
+    matches = jnp.where(squared <= jnp.minimum(squared.min(0), radius**2), found.cols.T, m).min(0)
+    return Outcome(coupling.differentiated(end), jnp.where(matches < m, matches, -1), radius, end)
 
 
-class _Round(NamedTuple):
-    walk: Walk
-    cols: Array
-    present: Array
-    misfit: _Misfit
-    squared: Array
-    tether: Tether | None
+def _spring(start: Array, pose: Array, weights: Array, squared: Array, spacing: Array) -> Spring:
+    """A spring to the user's start, unless the search has left that for a better `pose`.
 
-
-def _refine(
-    source: Cloud,
-    target: Cloud,
-    model: Model,
-    epsilon: Array | None,
-    walk: Walk,
-    limits: Limits,
-    k: int,
-    flat: bool,
-    tether: Tether | None,
-) -> _Round:
-    """Search for neighbours and follow the path on them, until they are still the neighbours."""
-
-    def advance(state: tuple[_Round, Array]) -> tuple[_Round, Array]:
-        walk = state[0].walk
-        before = model.move(walk.pose, source.points)
-        found = nearest(before, target, k)
-        cols, present = found.cols.T, (found.scores < jnp.inf).T & source.live
-        held = tether and tether.touching(found.scores)
-        coupling = _Neighbours.of(model, source, target, cols, present, flat, held)
-        judges = coupling.thinned()
-
-        def retune(tuning: Tuning, pose: Array, _: Array, held: Array) -> tuple[Tuning, Array]:
-            if epsilon is not None:
-                lower = tuning._replace(epsilon=jnp.maximum(epsilon, tuning.epsilon / 2))
-                return lower, tuning.epsilon == epsilon
-            wanted = judges.calibrated(judges.misfit(pose, tuning))
-            change = jnp.abs(jnp.log(jnp.stack(wanted) / jnp.stack(tuning))).max()
-            keep = change < 0.2
-            return select(keep, tuning, wanted), keep
-
-        few = dataclasses.replace(
-            limits, max_steps=jnp.minimum(limits.max_steps, walk.steps + _STEPS_A_SEARCH)
-        )
-        walk = follow(coupling, retune, walk._replace(status=jnp.int32(Status.MAX_STEPS)), few)
-        drift = matmul(coupling.features, walk.pose) - before
-        misfit = judges.misfit(walk.pose, walk.tuning)
-        stale = source.mean(dot(drift, drift)) > _DRIFT**2 * misfit.farthest + _least_epsilon(
-            misfit
-        )
-        walk = walk._replace(status=jnp.where(stale, Status.MAX_STEPS.value, walk.status))
-        squared = jnp.where(present, coupling._squares(walk.pose)[0], jnp.inf)
-        return _Round(walk, cols, present, misfit, squared, held), jnp.array(False)
-
-    def unfinished(state: tuple[_Round, Array]) -> Array:
-        walk, first = state[0].walk, state[1]
-        return first | ((walk.status == Status.MAX_STEPS.value) & (walk.steps < limits.max_steps))
-
-    empty = jnp.zeros((k, len(source.points)), jnp.int32)
-    start = _Round(walk, empty, empty > 0, _Misfit(*[walk.move] * 3), empty * walk.move, tether)
-    return lax.while_loop(unfinished, advance, (start, jnp.array(True)))[0]
+    The few matches of clouds that barely overlap let them creep into each other, which adds matches
+    and so looks like progress. The spring is the slacker, the more of the source touches.
+    """
+    touches = squared[:, 0] < jnp.maximum(spacing**2, _AMONG * squared[:, -1])
+    lack = (_AMPLE - matmul(weights, touches)) / (_AMPLE - _THIN)
+    return Spring(_STIFFNESS * jnp.clip(lack, 0, 1) * ~are_apart(start, pose), start)

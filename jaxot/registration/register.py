@@ -5,6 +5,7 @@ import optax
 from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_count, as_scalar, as_size, as_vector, require_choice
+from jaxot.core.numerics import ByType
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import report
 from jaxot.engine.implicit import DIFF_MODES
@@ -12,17 +13,15 @@ from jaxot.registration.complete import match_completely
 from jaxot.registration.inputs import as_clouds, as_start
 from jaxot.registration.models import MODELS
 from jaxot.registration.partial import match_partly
-from jaxot.registration.path import Limits
 from jaxot.registration.result import Registration, conclude
-from jaxot.registration.scene import Numbers, prepare
+from jaxot.registration.scene import Options, prepare
 from jaxot.registration.search import find_pose
 from jaxot.registration.surfaces import has_planes
 from jaxot.registration.transforms import ThinPlateSpline, Transform
 
 _SEARCHES = ("auto", "local", "global")
-_MAX_STEPS = 1000
-_NEIGHBOURS = 8
-_BLURRED_NEIGHBOURS = 64
+_MAX_STEPS = 1000  # By default. Scans take some 15 to 50 updates, so it only ends a failure.
+_TOL = ByType(float32=1e-5, float64=1e-8)  # By default: 100 roundings, and the root of one.
 
 
 @on_any_mesh
@@ -96,32 +95,34 @@ def register(
         raise ValueError(f"partial must be True or False, not {partial!r}")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}")
-    scalars = {"prior": prior, "smoothing": smoothing, "epsilon": epsilon, "tol": tol}
-    numbers = Numbers(
-        **{name: as_scalar(name, value, x.dtype) for name, value in scalars.items()},
+    options = Options(
+        model=model,
+        optimizer=optimizer,
+        support=None if support is None else as_size("support", support),
+        diff=diff,
+        control_points=as_size("control_points", control_points),
+        history=None if history is None else as_size("history", history),
+        partial=partial,
+        prior=as_scalar("prior", prior, x.dtype),
+        smoothing=as_scalar("smoothing", smoothing, x.dtype),
+        epsilon=as_scalar("epsilon", epsilon, x.dtype),
+        tol=as_scalar("tol", _TOL.of(x.dtype) if tol is None else tol, x.dtype),
         max_steps=as_count("max_steps", _MAX_STEPS if max_steps is None else max_steps),
     )
-    support = None if support is None else as_size("support", support)
-    history = None if history is None else as_size("history", history)
-    controls = as_size("control_points", control_points)
     weights = as_vector("a", a, len(x), x.dtype), as_vector("b", b, len(y), x.dtype)
     init = init.transform if isinstance(init, Registration) else init
     init = init.affine if isinstance(init, ThinPlateSpline) and model != "tps" else init
     start = (None, None) if init is None else as_start(init, offsets)
 
     # Each stage is compiled by itself, so that other options and sizes can reuse it.
-    scene, pose, goal, most = prepare(
-        (x, y, offsets), weights, start, numbers, partial, model, controls
-    )
-    limits, shortlist = Limits(goal, most, optimizer, history), None
+    scene, pose, options = prepare((x, y, offsets), weights, start, options)
     everywhere = search == "global" or (search == "auto" and init is None and has_planes(x))
+    spacing, shortlist = None, None
     if everywhere or (partial and model != "tps"):
-        pose, shortlist = find_pose(scene, pose, everywhere)
+        pose, spacing, shortlist = find_pose(scene, pose, everywhere)
     if partial:
-        spacing = None if shortlist is None else shortlist.spacing
-        k = support or (_NEIGHBOURS if epsilon is None else _BLURRED_NEIGHBOURS)
-        outcome = match_partly(scene, pose, spacing, limits, k, diff)
+        outcome = match_partly(scene, pose, spacing, options)
     else:
-        weighted = a is not None or b is not None
-        outcome = match_completely(scene, pose, limits, weighted, support, diff)
+        may_pair = a is not None or b is not None or len(x) == len(y)
+        outcome = match_completely(scene, pose, options, may_pair)
     return report(conclude(scene, outcome, shortlist, strict=tol is not None))

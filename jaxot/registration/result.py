@@ -1,25 +1,33 @@
 """What `register` returns, and how it is drawn up."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import matmul, ratio, root
+from jaxot.core.numerics import matmul, ratio, root, roundoff
 from jaxot.core.status import Result, Status, any_fault, first_status
 from jaxot.core.trees import poison, pytree
+from jaxot.engine.alternation import Iterate
 from jaxot.engine.driver import History
 from jaxot.registration.geometry import Cloud
 from jaxot.registration.models import Model
-from jaxot.registration.path import Outcome
 from jaxot.registration.scene import Scene
 from jaxot.registration.search import Shortlist
 from jaxot.registration.tidy import match_strays
 from jaxot.registration.transforms import Affine, Transform
 
-_RIVAL = 0.85
+_RIVAL = 0.85  # Of the best score. It marks all 20 cropped teapots and none of the 20 bunnies.
+
+
+class Outcome(NamedTuple):
+    """A pose that carries its derivative, the matches under it, and the end of its alternation."""
+
+    pose: Array
+    matches: Array
+    match_radius: Array
+    end: Iterate
 
 
 @pytree
@@ -62,13 +70,13 @@ class Registration(Result):
         return super()._advice(status)
 
 
-@functools.partial(jax.jit, static_argnames="strict")
+@jax.jit
 def conclude(
-    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: bool
+    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: Array
 ) -> Registration:
     """The result in the user's units. Unless `strict`, rounding may loosen the tolerance."""
     source, target, model, frames = scene.source, scene.target, scene.model, scene.frames
-    walk, unit, wrong = outcome.walk, frames.target_unit, any_fault(scene.faults)
+    end, unit, wrong = outcome.end, frames.target_unit, any_fault(scene.faults)
     matches = jnp.where(source.live & ~wrong, outcome.matches, -1)
     mass = jnp.where(matches >= 0, source.weights, 0)
     mass = ratio(mass, mass.sum())
@@ -76,30 +84,28 @@ def conclude(
     hit, missed = matmul(jnp.stack([partners >= 0, partners < 0]), scene.rows.source.weights)
     misfit = model.move(outcome.pose, source.points) - target.points[matches]
     if shortlist is None:
-        poses, rivals = walk.pose[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
+        poses, rivals = end.unknowns[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
     else:
         poses, rivals = shortlist.poses[1:], ratio(shortlist.scores[1:], shortlist.scores[0])
     constants = {
         "match_radius": outcome.match_radius * unit,
-        "epsilon": walk.tuning.epsilon * unit**2,
+        "epsilon": end.tuning.epsilon * unit**2,
         "runners_up": jax.vmap(lambda pose: frames.transform(model.linear(), pose))(poses),
         "runner_up_scores": rivals,
-        "history": walk.history and walk.history._replace(epsilon=walk.history.epsilon * unit**2),
+        "history": end.history and end.history._replace(epsilon=end.history.epsilon * unit**2),
     }
     values: dict[str, Any] = lax.stop_gradient(constants) | {
         "transform": frames.transform(model, outcome.pose),
         "rmse": root(matmul(mass, misfit**2).sum()) * unit,
         "overlap": 1 - ratio(missed, hit + missed),
     }
-    stalled = (walk.status == Status.PRECISION_LIMIT.value) & (
-        walk.move**2 < jnp.finfo(unit.dtype).eps
-    )
+    stalled = (end.status == Status.PRECISION_LIMIT.value) & (end.move**2 < roundoff(unit))
     matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
     return Registration(
         status=first_status(
-            (stalled & (not strict), Status.CONVERGED), otherwise=walk.status, faults=scene.faults
+            (stalled & ~strict, Status.CONVERGED), otherwise=end.status, faults=scene.faults
         ),
-        steps=walk.steps,
+        steps=end.steps,
         _faults=scene.faults,
         matches=partners,
         ambiguous=jnp.any(rivals > _RIVAL) | _is_degenerate(model, *matched),
@@ -121,5 +127,5 @@ def _is_degenerate(model: Model, source: Cloud, target: Cloud) -> Array:
     d = source.points.shape[1]
     needed = {"rigid": d - 1, "similarity": max(d - 1, 1)}.get(model.kind, d)
     variances = jnp.linalg.eigvalsh(jnp.stack([source.covariance(), target.covariance()]))
-    floor = 64 * jnp.finfo(variances.dtype).eps * (variances[:, -1:] + 1e-6)
+    floor = 64 * roundoff(variances) * (variances[:, -1:] + 1e-6)
     return (jnp.sum(variances > floor, 1).min() < needed) | (source.weights.sum() == 0)

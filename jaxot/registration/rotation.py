@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.core.numerics import matmul
+from jaxot.core.numerics import matmul, roundoff
 
 
 @jax.custom_jvp
@@ -23,7 +23,12 @@ def nearest_rotation(matrix: Array) -> Array:
     # Between the two null spaces, ask for the identity. That never outweighs the firm part.
     loose = matmul(matmul(left * ~firm, left.T), matmul(right.T * ~firm, right))
     order = jnp.linspace(3, 2, len(values), dtype=values.dtype)
-    left, _, right = jnp.linalg.svd(matmul(left * firm * order, right) + loose)
+    return polar_rotation(matmul(left * firm * order, right) + loose)
+
+
+def polar_rotation(matrix: Array) -> Array:
+    """`nearest_rotation` at half the cost, for a matrix of full rank and without derivatives."""
+    left, _, right = jnp.linalg.svd(matrix)
     sign = jnp.sign(jnp.linalg.det(matmul(left, right)))
     return matmul(left.at[:, -1].multiply(sign), right)
 
@@ -49,7 +54,7 @@ def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 
 def _rounding(values: Array) -> Array:
-    return 16 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
+    return 16 * roundoff(values) * jnp.max(jnp.abs(values))
 
 
 def generators(dimension: int) -> np.ndarray:

@@ -2,45 +2,70 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices, matmul, ratio
 from jaxot.core.pairs import first_listing, scramble
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import take
-from jaxot.registration.geometry import Cloud, dot
+from jaxot.registration.geometry import Cloud, dot, stacked
 
-_PEEL = 2.0
-"""In mean distances. Far points lie beyond this as long as they are under a quarter of a cloud."""
-
-_LEAST_CORE = 2 / 3
-"""The share of the points at which peeling stops: a scan that thins out has no last layer."""
-
+_PEEL = 2.0  # In mean distances. Far points lie beyond it while they are under a quarter of all.
+_LEAST_CORE = 2 / 3  # Peeling stops at this share, as a scan that thins out has no last layer.
+# Where shells begin that end twice as far out, in the core's mean distances from its centre. Strays
+# lie beyond an empty shell, whereas the walls of a corridor recede without a gap. The search copes
+# with points inside the first shell. Beyond the last, keypoints could not resolve the core.
 _SHELLS = (4, 8, 16, 32, 64)
-"""Where shells begin that end twice as far out, in the core's mean distances from its centre.
-
-Strays lie beyond an empty shell, whereas the walls of a corridor recede without a gap. The search
-copes with points inside the first shell. Beyond the last, keypoints could not resolve the core.
-"""
-
-_FEW = 16
-"""More points than this beyond a gap are a second object, unless they are beyond all shells."""
+_FEW = 16  # More points beyond a gap are a second object, unless beyond all shells. Not tuned.
 
 
-class Tidied(NamedTuple):
-    """For each point its first copy, its weight if it is one (else 0), and whether it is stray."""
+class Rows(NamedTuple):
+    """The clouds with their strays, and for each source point the copy that stands for it.
 
+    Their weights need not sum to 1.
+    """
+
+    source: Cloud
+    target: Cloud
     first: Array
-    weights: Array
-    stray: Array
 
 
-def tidy(cloud: Cloud) -> Tidied:
-    """Find a cloud's repeats and strays. Copies count once, with their largest weight."""
+def set_aside(
+    source: Cloud, target: Cloud, partial: Array | bool, weighted: bool
+) -> tuple[Cloud, Cloud, Rows, Array]:
+    """The clouds to fit, their rows, and whether they can be matched one to one."""
+    both, n, m = stacked(source, target), len(source.points), len(target.points)
+
+    def apart(points: Array, weights: Array) -> tuple[Cloud, Cloud]:
+        return Cloud(points[0, :n], weights[0, :n]), Cloud(points[1, :m], weights[1, :m])
+
+    def equally_many(live: Array) -> Array:
+        counts = matmul(live, jnp.ones(live.shape[1], both.weights.dtype))
+        return counts[0] == counts[1]
+
+    paired, (first, weights, stray) = jnp.array(n == m), jax.vmap(_tidy)(both)
+    if weighted:
+        heavy = both.weights >= (1 - 1e-6) * both.weights.max(1, keepdims=True)
+        paired = jnp.all(~both.live | heavy) & equally_many(both.live)
+    # Where every point is promised a partner of its own, so is every copy.
+    keep_repeats = paired & jnp.logical_not(partial)
+    first = jnp.where(keep_repeats, indices(n), first[0, :n])
+    weights = jnp.where(keep_repeats, both.weights, weights)
+    near = jnp.where(stray, 0, weights)
+    shares = ratio(near, near.sum(1, keepdims=True))
+    fitted = apart(jnp.where(near[..., None] > 0, both.points, 0), shares)
+    rows = Rows(*apart(lax.stop_gradient(both.points), weights), first)
+    return *fitted, rows, paired & equally_many(near > 0)
+
+
+def _tidy(cloud: Cloud) -> tuple[Array, Array, Array]:
+    """Each point's first copy; for those their copies' largest weight; and which are strays."""
     points = lax.stop_gradient(cloud.points)
     first = first_copies(points, cloud.live)
     weights = jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
-    return Tidied(first, weights, take(_strays(points, weights > 0), first))
+    return first, weights, take(_strays(points, weights > 0), first)
 
 
 def first_copies(points: Array, live: Array) -> Array:
@@ -59,21 +84,19 @@ def _strays(points: Array, live: Array) -> Array:
     largest, ones = jnp.finfo(points.dtype).max / 64, jnp.ones(len(points), points.dtype)
     points = jnp.clip(points, -largest, largest)  # so that differences and reciprocals exist
     count = matmul(live, ones)
-    State = tuple[Array, Array, Array, Array]
 
     def peel(state: State) -> State:
-        core, size, *_ = state
-        share = core / jnp.maximum(size, 1)
+        core, share = state.core, state.core / jnp.maximum(state.size, 1)
         offsets = points - matmul(share, points)
         offsets = ratio(offsets, jnp.where(core[:, None], jnp.abs(offsets), 0).max())
         distances = jnp.sqrt(dot(offsets, offsets))
         distances = ratio(distances, matmul(share, jnp.where(core, distances, 0)))
         inner = core & (distances <= _PEEL)
         left = matmul(inner, ones)
-        return inner, left, distances, (left < size) & (left >= _LEAST_CORE * count)
+        more = (left < state.size) & (left >= _LEAST_CORE * count)
+        return State(core=inner, size=left, distances=distances, more=more)
 
-    start = live, count, points[:, 0], jnp.array(True)
-    distances = lax.while_loop(lambda state: state[3], peel, start)[2]
+    distances = repeat(peel, len(live), core=live, size=count, distances=ones, more=True).distances
     edges = jnp.array([*_SHELLS, 2 * _SHELLS[-1]], points.dtype)
     beyond = matmul(live & (distances > edges[:, None]), ones)
     gap = (beyond[:-1] == beyond[1:]) & (beyond[1:] <= _FEW)
@@ -82,19 +105,15 @@ def _strays(points: Array, live: Array) -> Array:
 
 def match_strays(moved: Array, stray: Array, target: Cloud, radius: Array) -> Array:
     """For each `stray` point the nearest live target point within `radius`; else -1."""
-    n, rows = len(stray), indices(len(stray))
+    waiting = jnp.int32(-2)
 
-    def after(row: Array) -> Array:
-        """The next stray's row, or n."""
-        return lax.argmax(jnp.append(stray & (rows > row), True), 0, jnp.int32)
-
-    def match(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, matches = state
+    def match_next(matches: Array) -> Array:
+        row = lax.argmin(matches, 0, jnp.int32)
         offsets = target.points - lax.dynamic_index_in_dim(moved, row)
         squared = dot(offsets, offsets)
         within = target.live & (squared <= radius**2)
         best = lax.argmin(jnp.where(within, squared, jnp.inf), 0, jnp.int32)
-        return after(row), jnp.where((rows == row) & take(within, best), best, matches)
+        return matches.at[row].set(jnp.where(take(within, best), best, -1))
 
-    start = after(jnp.int32(-1)), jnp.full(n, -1, jnp.int32)
-    return lax.while_loop(lambda state: state[0] < n, match, start)[1]
+    start = jnp.where(stray, waiting, -1)
+    return lax.while_loop(lambda matches: matches.min() == waiting, match_next, start)

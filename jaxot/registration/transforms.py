@@ -2,13 +2,12 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxot.core.numerics import matmul
-from jaxot.core.trees import per_member, pytree
+from jaxot.core.trees import pytree
 from jaxot.registration.geometry import squared_distances
 
 
@@ -120,15 +119,9 @@ class ThinPlateSpline:
         points = _as_points(points, self.controls)
         if points.ndim == 1:
             return self(points[None])[..., 0, :]
-        batch = jnp.broadcast_shapes(points.shape[:-2], self.length.shape)
-        kernel = per_member(
-            spline_kernel,
-            len(batch),
-            jnp.broadcast_to(points, batch + points.shape[-2:]),
-            jnp.broadcast_to(self.controls, batch + self.controls.shape[-2:]),
-            jnp.broadcast_to(self.length, batch),
-        )
-        return self.affine(points) + matmul(kernel, self.coefficients)
+        kernel = jnp.vectorize(spline_kernel, signature="(n,d),(k,d),()->(n,k)")
+        warp = matmul(kernel(points, self.controls, self.length), self.coefficients)
+        return self.affine(points) + warp
 
 
 Transform = Affine | ThinPlateSpline
@@ -149,7 +142,7 @@ def spline_kernel(points: Array, controls: Array, length: Array | float = 1.0) -
     return jnp.where(apart, value, 0)
 
 
-def _as_points(points: ArrayLike, like: jax.Array) -> Array:
+def _as_points(points: ArrayLike, like: Array) -> Array:
     points = jnp.asarray(points)
     if points.shape[-1:] != like.shape[-1:]:
         raise ValueError(

@@ -1,18 +1,21 @@
 """The pose that best fits a fixed plan: in closed form, by Gauss-Newton, or by an optimiser."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxot.core.numerics import matmul
+from jaxot.core.numerics import matmul, ratio, roundoff, tiny
+from jaxot.core.trees import State, repeat
 from jaxot.core.xla import total
 from jaxot.registration.models import Model
 
-_OPTIMIZER_STEPS = 500
-_OPTIMIZER_GAIN = 1e-3
+_OPTIMIZER_STEPS = 500  # The most for one plan. Not tuned.
+_OPTIMIZER_GAIN = 1e-3  # What is to be left of the gradient for one plan. Not tuned.
 
 
 class Pull(NamedTuple):
@@ -26,6 +29,12 @@ class Pull(NamedTuple):
     targets: Array
     metric: Array | None = None
 
+    @staticmethod
+    def of(features: Array, mass: Array, sums: Array) -> "Pull":
+        """From each row's mass, and the sum of its partners weighted by theirs."""
+        mass = jnp.where(mass > tiny(mass) ** 0.3, mass, 0)
+        return Pull(features, ratio(mass, mass.sum()), ratio(sums, mass[:, None]))
+
     def gradient(self, model: Model, pose: Array) -> Array:
         """Half the gradient, penalty included, in the entries of the pose."""
         misfit = matmul(self.features, pose) - self.targets
@@ -35,7 +44,7 @@ class Pull(NamedTuple):
         penalty = matmul(rows.T, matmul(rows, pose) - values)
         return matmul(self.features.T, self.mass[:, None] * misfit) + penalty
 
-    def curvature(self, model: Model, pose: Array) -> Any:
+    def curvature(self, model: Model, pose: Array) -> Callable[[Array], Array]:
         """Half the Hessian in the entries of the pose, as a function of a change in them."""
         rows = model.penalty_rows(pose)[0]
         gram = matmul(rows.T, rows)
@@ -52,26 +61,24 @@ class Pull(NamedTuple):
         return lambda change: matmul(gram, change) + jnp.sum(blocks * change[:, None], (1, 3))
 
     def hessian(self, model: Model, pose: Array) -> Array:
-        """The Gauss-Newton matrix in the coordinates of `model.step`."""
+        """The Gauss-Newton matrix in the coordinates of `model.change`."""
         directions = model.directions(pose)
         bent = jax.vmap(self.curvature(model, pose))(directions)
         return matmul(directions.reshape(len(bent), -1), bent.reshape(len(bent), -1).T)
 
-    def slope(self, model: Model, pose: Array) -> Array:
-        """The gradient in the coordinates of `model.step`, which is 0 at a stationary pose."""
-        return jnp.sum(model.directions(pose) * self.gradient(model, pose), (1, 2))
+    def whitening(self, model: Model, pose: Array) -> Array:
+        """Columns of coordinates in which the `hessian` is the identity, and 0 for free motions."""
+        values, axes = jnp.linalg.eigh(self.hessian(model, pose))
+        return axes * jnp.where(values > 16 * roundoff(pose) * values[-1], lax.rsqrt(values), 0)
 
 
 def best_pose(model: Model, pull: Pull, pose: Array) -> Array:
     """The closed-form fit or, where a metric rules that out, one Gauss-Newton step from `pose`."""
     if pull.metric is None:
         return model.fit(pull.features, pull.mass, pull.targets)
-    hessian = pull.hessian(model, pose)
-    damping = 1e-6 * jnp.trace(hessian) + 1e-12
-    factor = jax.scipy.linalg.cho_factor(
-        hessian + damping * jnp.eye(len(hessian), dtype=pose.dtype)
-    )
-    return model.step(pose, -jax.scipy.linalg.cho_solve(factor, pull.slope(model, pose)))
+    hessian, slope = pull.hessian(model, pose), model.along(pose, pull.gradient(model, pose))
+    damping = (1e-6 * jnp.trace(hessian) + 1e-12) * jnp.eye(len(hessian), dtype=pose.dtype)
+    return pose + model.change(pose, -cho_solve(cho_factor(hessian + damping), slope))
 
 
 def optimised_pose(
@@ -85,34 +92,30 @@ def optimised_pose(
     """
     gradient, curvature = pull.gradient(model, pose), pull.curvature(model, pose)
     # Whitened coordinates give any learning rate the same meaning, whatever the shape and model.
-    hessian = pull.hessian(model, pose)
-    values, axes = jnp.linalg.eigh(hessian)
-    firm = values > 16 * jnp.finfo(pose.dtype).eps * values[-1]
-    whiten = axes * jnp.where(firm, lax.rsqrt(values), 0)
-    size = jnp.linalg.norm(matmul(pull.slope(model, pose), whiten))
-    size = jnp.maximum(size, jnp.finfo(pose.dtype).tiny ** 0.25)
+    whiten = pull.whitening(model, pose)
+    slope = matmul(model.along(pose, gradient), whiten)
+    size = jnp.maximum(jnp.linalg.norm(slope), tiny(pose) ** 0.25)
+    update = optax.with_extra_args_support(optimizer).update
 
     def loss(coordinates: Array) -> Array:
         change = model.change(pose, size * matmul(whiten, coordinates))
         return jnp.sum(change * (gradient + curvature(change) / 2)) / size**2
 
-    solver = optax.with_extra_args_support(optimizer)
-    State = tuple[Array, Array, Any, Array, Array]
-
-    def advance(state: State) -> State:
-        count, coordinates, memory, least, kept = state
-        value, grad = jax.value_and_grad(loss)(coordinates)
+    def descend(old: State) -> State:
+        value, grad = jax.value_and_grad(loss)(old.at)
+        step, memory = update(grad, old.memory, old.at, value=value, grad=grad, value_fn=loss)
         norm = jnp.linalg.norm(grad)
-        better = (norm < least) & (value <= 0)
-        least, kept = jnp.where(better, norm, least), jnp.where(better, coordinates, kept)
-        updates, memory = solver.update(
-            grad, memory, coordinates, value=value, grad=grad, value_fn=loss
-        )
-        return count + 1, optax.apply_updates(coordinates, updates), memory, least, kept
+        better = (norm < old.least) & (value <= 0)
+        least, best = jnp.where(better, norm, old.least), jnp.where(better, old.at, old.best)
+        at = optax.apply_updates(old.at, step)
+        return State(at=at, memory=memory, least=least, best=best, more=least > _OPTIMIZER_GAIN)
 
-    origin = model.origin(pose)
-    start = jnp.int32(0), origin, solver.init(origin), size + jnp.inf, origin
-    kept = lax.while_loop(
-        lambda state: (state[0] < _OPTIMIZER_STEPS) & (state[3] > _OPTIMIZER_GAIN), advance, start
-    )[4]
-    return model.step(pose, size * matmul(whiten, kept))
+    origin = jnp.zeros_like(slope)
+    start = {
+        "at": origin,
+        "memory": optimizer.init(origin),
+        "least": size + jnp.inf,
+        "best": origin,
+    }
+    best = repeat(descend, _OPTIMIZER_STEPS, **start, more=True).best
+    return pose + model.change(pose, size * matmul(whiten, best))
