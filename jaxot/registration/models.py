@@ -6,6 +6,7 @@ clouds are centred and scaled to about unit radius, so that no constant depends 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -71,6 +72,7 @@ class Model:
     smoothing: Array
     spline: Spline | None = None
     spring: Spring | None = None  # A further penalty on a linear pose, which `fit` cannot take.
+    rotation: Callable[[Array], Array] = static(default=nearest_rotation)
 
     def stiffened(self, epsilon: Array) -> "Model":
         """The model at one point of the path: splines and springs relax as epsilon falls."""
@@ -104,7 +106,7 @@ class Model:
         """The nearest pose of this family."""
         if self.kind not in ("rigid", "similarity"):
             return pose
-        matrix = nearest_rotation(pose[:-1])
+        matrix = self.rotation(pose[:-1])
         if self.kind == "similarity":
             matrix *= jnp.sum(matrix * pose[:-1]) / len(matrix)
         return pose.at[:-1].set(matrix)
@@ -173,7 +175,7 @@ class Model:
         source = features[:, :d] - source_mean
         moments = matmul(source.T * mass, targets - target_mean)
         moments += self.prior * self.rest * identity[:d]
-        matrix = nearest_rotation(moments)
+        matrix = self.rotation(moments)
         if self.kind == "similarity":
             spread = matmul(mass, dot(source, source)) + d * self.prior
             matrix *= jnp.where(spread > 0, ratio(jnp.sum(matrix * moments), spread), 1)
