@@ -127,7 +127,7 @@ def proven(f: Array, g: Array, a: Array, b: Array) -> Bound:
     terms, eps = jnp.concatenate([a * f, b * g]), roundoff(a)
     size = jnp.abs(terms).sum()
     # Multiples of this add up exactly, so the rounding does not grow with the number of terms.
-    unit = jnp.maximum(jnp.ldexp(2 * eps, jnp.frexp(size)[1]), tiny(a))
+    unit = jnp.maximum(jnp.ldexp(jnp.full_like(size, 2 * eps), jnp.frexp(size)[1]), tiny(a))
     whole = jnp.round(terms / unit) * unit
     exact, rest = sums(whole, terms - whole)
     return Bound(f, g, exact + (rest - 3 * eps * size))
