@@ -180,7 +180,7 @@ def add_rows(values: Array) -> Array:
 
 
 def computed(vector: Array) -> Array:
-    """A vector that XLA cannot compute anew for each gather from it: 1.5 times as fast."""
+    """A vector that XLA cannot compute anew for each use. Gathers are 1.5 times as fast."""
     return add_rows(jnp.stack([vector, jnp.zeros_like(vector)]))
 
 

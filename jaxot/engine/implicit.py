@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import reciprocal, tiny
 from jaxot.core.trees import select
-from jaxot.core.xla import sums
+from jaxot.core.xla import computed, sums
 from jaxot.engine.kernel import Dual, Problem, pays_in_float32
 from jaxot.engine.linear import Hessian
 
@@ -149,6 +149,7 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
         return jnp.maximum(*(side.max() for side in sides))
 
     rhs = jnp.where(kernel.rows.live, rhs[0], 0), jnp.where(kernel.cols.live, rhs[1], 0)
+    rhs = computed(rhs[0]), computed(rhs[1])  # where it cancels, two evaluations would disagree
     size = norm(rhs)
     unit = in_range(jax.tree.map(lambda side: side / jnp.where(size > 0, size, 1), rhs))
 
