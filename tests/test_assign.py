@@ -116,7 +116,7 @@ def test_masks_limits_and_rectangles_agree_with_scipy(form):
         assert_certified(result, np.where(np.isnan(padded), inf, cost), objective)
 
 
-@pytest.mark.parametrize("shape", [(4, 4), (60, 60), (3, 2)])
+@pytest.mark.parametrize("shape", [(4, 4), (60, 60), (70, 70), (3, 2)])
 def test_padding_takes_no_other_route(shape):
     """Without the path and with it, in the program that the test above compiled."""
     random, (n, m) = np.random.default_rng(0), shape

@@ -29,14 +29,12 @@ def levelled(problem: Problem, dual: Dual) -> tuple[Array, Array]:
     """
     f, g = dual.potentials(problem.epsilon)
     rows, cols = problem.rows, problem.cols
-    if not problem.has_gauge:
-        return f, g
     shift = jnp.divide(*sums(cols.weights * g, cols.weights))
     if not problem.is_balanced:
         unit, softness = rows.weights.sum(), 1 / rows.stiffness + 1 / cols.stiffness
         surplus = rows.log_mass(f, unit) - cols.log_mass(g, unit)
         stiff = jnp.abs(surplus - shift * softness) <= _NOISE * roundoff(g)
-        shift = jnp.where(stiff, shift, surplus / softness)
+        shift = jnp.where(problem.has_gauge, jnp.where(stiff, shift, surplus / softness), 0)
     return f + shift, g - shift
 
 
@@ -75,7 +73,7 @@ class Shrinking(NamedTuple):
         """A `warm` start is put up with for as long as the value survives it."""
         one = jnp.ones_like(problem.epsilon)
         bearable = jnp.where(warm, one * roundoff(one) ** -0.5, roundoff(one) ** -_DIGITS)
-        bearable += 0 if problem.has_gauge else jnp.inf
+        bearable = jnp.where(problem.has_gauge, bearable, jnp.inf)
         return cls(one, one, bearable, jnp.array(True), jnp.array(False))
 
     def after(

@@ -158,8 +158,8 @@ class Problem:
         return self.rows.binding and self.cols.binding
 
     @property
-    def has_gauge(self) -> bool:
-        return self.rows.has_gauge and self.cols.has_gauge
+    def has_gauge(self) -> Array | bool:
+        return self.rows.has_gauge & self.cols.has_gauge
 
     @property
     def stiffness(self) -> Array:

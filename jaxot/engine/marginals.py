@@ -24,8 +24,6 @@ class Marginal:
 
     binding: ClassVar[bool] = True
     """Whether the sums must hold at any price, so that a problem can be infeasible."""
-    has_gauge: ClassVar[bool] = True
-    """Whether a constant added to the potential only scales the demand."""
     weights: Array
     base: Array | float = dataclasses.field(default=0.0, kw_only=True)
     epsilon: Array | float = dataclasses.field(default=1.0, kw_only=True)
@@ -33,6 +31,11 @@ class Marginal:
     @property
     def live(self) -> Array:
         return self.weights > 0
+
+    @property
+    def has_gauge(self) -> Array | bool:
+        """Whether a constant added to the potential only scales the demand."""
+        return True
 
     @property
     def stiffness(self) -> Array | float:
@@ -157,8 +160,14 @@ class Capped(Marginal):
     """Sums up to the weights, where each unit left over costs `ceiling` (which may be +inf)."""
 
     binding: ClassVar[bool] = False
-    has_gauge: ClassVar[bool] = False
     ceiling: Array
+
+    @property
+    def has_gauge(self) -> Array:
+        return self.ceiling == jnp.inf
+
+    def cold(self, offsets: Array) -> Array:
+        return jnp.where(self.ceiling == jnp.inf, offsets, super().cold(offsets))
 
     def cap(self, potential: Array) -> Array:
         return super().cap(jnp.minimum(potential, self.ceiling))

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, reciprocal, roundoff
 from jaxot.core.trees import State
+from jaxot.core.xla import sums
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.metrics import is_builtin
 from jaxot.costs.spread import spread_and_offsets
@@ -58,7 +59,8 @@ def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> 
     """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
     start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
     (n, m), top = problem.cost.shape, start.path.start
-    finest = top * max(1 / (n * m), 32 * roundoff(problem.cost))
+    live = sums(problem.rows.live.astype(top.dtype), problem.cols.live.astype(top.dtype))
+    finest = top * jnp.maximum(1 / live.prod(), 32 * roundoff(problem.cost))  # sets the levels
     problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
     support = Support.empty(problem.cost, SUPPORT) if sparse else None
     problem = problem if sparse else problem.on(problem.cost.stored_if_small())
