@@ -21,7 +21,7 @@ from jaxot.engine.support import Support
 T = TypeVar("T")
 
 PATIENCE = 80  # Steps without a new level before a careful walk. Few that end at all need more.
-_PATIENCE_WITH_TAILS = 12  # Tails lag behind a plain walk, and retreats mend that slowly. By trial.
+_PATIENCE_WITH_TAILS = 12  # Tails lag behind a plain walk, and retreats are slow. Not tuned.
 _ENDLESS = 2**30  # Patience that never runs out, yet can be added to a count of steps.
 _TAILS = 1e-6  # Weights this far below the largest are tails. Not tuned.
 _ROUGH_TOL = 5e-7  # The error that a float32 kernel was measured to reach.

@@ -23,10 +23,10 @@ from jaxot.engine.support import Support, best_for_rows
 
 _MERGED = 8  # Points of a cell: three levels of the tree, so that few levels are compiled.
 _BLURRED = 5  # No plan is sharp before epsilon has fallen by this factor. Not tuned.
-_MULTILEVEL_POINTS = 20_000  # From here the multilevel preconditioner pays. By trial.
+_MULTILEVEL_POINTS = 20_000  # From here the multilevel preconditioner pays. Not tuned.
 _HANDOVER_SHARPNESS = 0.2  # About five pairs a point, which half a support holds.
 _STEPS_A_LEVEL = 40  # A start that needs more for one epsilon is left as it is. Not tuned.
-_SPARSE_GROWTH = 2.0  # Of 1 / epsilon a stage: small, since a support lags behind. By trial.
+_SPARSE_GROWTH = 2.0  # Of 1 / epsilon a stage: small, since a support lags behind. Not tuned.
 _START_TOL = 1e-4  # The error of a start at its last epsilon: float32's default.
 
 

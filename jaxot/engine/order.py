@@ -15,8 +15,8 @@ from jaxot.costs.forms import Form, Sparse
 from jaxot.engine.kernel import Problem
 from jaxot.spatial.kdtree import kd_order
 
-SUPPORT = 10  # Pairs a point for solvers that go sparse by themselves. By trial.
-_DENSE_ENTRIES = 2**21  # Up to here all pairs are faster than a moving support. By trial.
+SUPPORT = 10  # Pairs a point for solvers that go sparse by themselves. Not tuned.
+_DENSE_ENTRIES = 2**21  # Up to here all pairs are faster than a moving support. Not tuned.
 
 
 def is_large(cost: Form) -> bool:

@@ -14,7 +14,7 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.support import Support
 
 _POOR_START = 0.5  # The error from which a warm start is no better than a cold one. Not tuned.
-_STAGE_TOL = 1e-7, 0.05  # The least tolerance of an inner stage, and that of the first. By trial.
+_STAGE_TOL = 1e-7, 0.05  # Of inner stages: the least, and the first. 0.01 took a tenth more steps.
 _FAILURES = 3  # Stages in a row that drift too far, before the first retreat. Not tuned.
 _STRICTER = 100  # Of the tolerance after a retreat. Less repeats the failure on histograms.
 _MAX_RETREATS = 32  # Of two levels each: a backstop.

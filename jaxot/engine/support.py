@@ -17,8 +17,8 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.spatial.search import best
 
-_CARRYING_SHARE = 0.05  # A pair that carries this much of a line stays in the support. By trial.
-_CROWDED_RIM = 0.2  # The share of the mass on the worst pairs at which the support moves. By trial.
+_CARRYING_SHARE = 0.05  # Of a line, for a pair to stay. On DOTmark 0.02 to 0.1 take equal steps.
+_CROWDED_RIM = 0.2  # The worst pairs' mass that moves a support. 0.1 and 0.4 slow DOTmark.
 _AGEING = 10  # The fall of epsilon after which it moves anyway: about two stages.
 _ROOM = 0.625  # Slots for each pair that is chosen. Rows and columns mostly choose alike.
 

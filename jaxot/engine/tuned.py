@@ -9,9 +9,9 @@ from jaxot.engine.kernel import Kernel, Line, Scaled
 from jaxot.engine.linear import Hessian
 
 _MAX_TRIALS = 20  # Halvings and sweeps in one step: a backstop.
-_USEFUL_SWEEP = 0.6  # Sweeps go on while each leaves at most this share of the error. By trial.
+_USEFUL_SWEEP = 0.6  # The most error that a sweep may leave. 0.3 to 0.8 move steps by a tenth.
 _LONGEST_MOVE = 12.0  # Of a log-scaling in one step: three stay within the driver's drift.
-_FORCING = 0.05, 0.25  # The range of CG's tolerance, about the root of the error. By trial.
+_FORCING = 0.05, 0.25  # CG's tolerance, about the error's root. 0.01 to 0.5 time within a tenth.
 _SHORTEST_STEP = 2.0**-12  # A line search ends here, where float32 no longer shows a rise.
 
 
