@@ -211,3 +211,13 @@ def sums(*terms: Array | tuple[Array, ...]) -> Array:
     size = max(len(vector) for group in groups for vector in group)
     padded = [[jnp.pad(vector, (0, size - len(vector))) for vector in group] for group in groups]
     return jnp.stack([functools.reduce(jnp.add, group) for group in padded]).sum(1)
+
+
+def largest(values: Array, count: int) -> Array:
+    """The positions of the `count` largest values of a vector, in falling order.
+
+    `top_k` makes every device gather a sharded batch, so it is kept for vectors too long to sort.
+    """
+    if len(values) > 4096:
+        return lax.top_k(values, count)[1]
+    return lax.sort_key_val(-values, indices(len(values)))[1][:count]

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import by_axis, first_max, take, total
+from jaxot.core.xla import by_axis, first_max, largest, take, total
 from jaxot.costs.metrics import sqeuclidean
 
 
@@ -84,7 +84,7 @@ def thin(live: Array, size: int) -> Array:
     """`size` indices: the live entries in a scrambled order that ignores padding, then others."""
     rank = jnp.cumsum(live, dtype=jnp.int32)
     lots = (scramble(rank, rank) >> 8).astype(jnp.float32)
-    return lax.top_k(jnp.where(live, lots, -1), size)[1]
+    return largest(jnp.where(live, lots, -1), size)
 
 
 def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:
