@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, matmul
 from jaxot.core.sharding import is_on_mesh
-from jaxot.core.trees import State
+from jaxot.core.trees import State, blank
 
 T = TypeVar("T")
 
@@ -221,3 +221,23 @@ def largest(values: Array, count: int) -> Array:
     if len(values) > 4096:
         return lax.top_k(values, count)[1]
     return lax.sort_key_val(-values, indices(len(values)))[1][:count]
+
+
+def outer(u: Array, v: Array) -> Array:
+    """`u * v`. A column times a row is a matrix product, whose pullback is a tenth faster."""
+    return matmul(u, v) if u.shape[1:] == v.shape[:1] == (1,) else u * v
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def isolated(function: Callable[[Any], T], inputs: Any) -> T:
+    """`function(inputs)`, fused with nothing else, so that every program rounds it alike.
+
+    Without it, costs that were computed anew broke a plan's tolerance in 4 of 600 hard problems.
+    """
+    always, compute = lax.optimization_barrier(jnp.array(True)), jax.jit(function)
+    return lax.cond(always, compute, lambda inputs: blank(compute, inputs), inputs)
+
+
+@isolated.defjvp
+def _isolated_jvp(function: Callable[[Any], T], primals: Any, tangents: Any) -> tuple[T, T]:
+    return isolated(function, *primals), jax.jvp(function, primals, tangents)[1]

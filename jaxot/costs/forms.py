@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxot.core.numerics import indices, matmul
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import add_rows, computed, take
+from jaxot.core.xla import add_rows, computed, outer, take
 from jaxot.costs.spread import quantile_sample, spread_of_entries
 
 Entrywise = Callable[[Array, Any, Any], Array]
@@ -81,7 +81,7 @@ class Form:
 
     def scaled(self, u: Array, v: Array) -> "Form":
         """`diag(u) K diag(v)`."""
-        return self.map(lambda entry, u, v: entry * _outer(u, v), u, v)
+        return self.map(lambda entry, u, v: entry * outer(u, v), u, v)
 
     def squares(self, u: Array, v: Array) -> Array:
         """The column sums of `scaled` squared. They only precondition, so 0 will do."""
@@ -275,8 +275,3 @@ def _exact_sum(cost: Array, row: Array, col: Array) -> Array:
     high = row + col
     part = high - row
     return (cost + high) + ((row - (high - part)) + (col - part))
-
-
-def _outer(u: Array, v: Array) -> Array:
-    """`u * v` for the values of a form's map. As a matrix product, its pullback needs no buffer."""
-    return matmul(u, v) if u.shape[1:] == v.shape[:1] == (1,) else u * v

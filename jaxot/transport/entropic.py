@@ -12,6 +12,7 @@ from jaxot.core.checks import positive
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
+from jaxot.costs.forms import Form
 from jaxot.costs.inputs import Cost, may_forbid
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.engine.attempts import Effort, Task
@@ -25,7 +26,7 @@ from jaxot.engine.symmetric import balance_self
 from jaxot.transport.call import Call
 from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
-from jaxot.transport.solution import Solution
+from jaxot.transport.solution import Solution, written_out
 from jaxot.transport.unbalanced import Restated
 
 
@@ -127,12 +128,15 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
     faults.append(positive("epsilon", epsilon))
 
-    restated = None if rho is None or is_self else Restated.of(form, a, b, rho, epsilon)
+    forbids = may_forbid(call.cost)
+    patterned = forbids and rho is None
+    cost = form if options.support and not (patterned and effort.search) else written_out(form)
+    restated = None if rho is None or is_self else Restated.of(cost, a, b, rho, epsilon)
     if restated is None:
         rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
-        problem = Problem(form, rows, cols, epsilon)
+        problem = Problem(cost, rows, cols, epsilon)
     else:
-        problem, cold = restated.problem(form), jnp.zeros_like(b)
+        problem, cold = restated.problem(cost), jnp.zeros_like(b)
         init = None if init is None else init - restated.shifts[1]
 
     goal = tol = options.tolerance(a.dtype)
@@ -143,25 +147,28 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
     if restated is not None:
         goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
-    max_steps, forbids = options.step_limit(form, faults), may_forbid(call.cost)
+    max_steps = options.step_limit(form, faults)
 
     if is_self:
-        start, stored = Progress.at(problem, cold, options.history), form.stored_if_small()
-        reached = Reached(balance_self(problem.on(stored), start, aim, max_steps, init))
-        verdict = judge_symmetric(problem.on(stored), reached.progress.dual, tol)
+        start = Progress.at(problem, cold, options.history)
+        reached = Reached(balance_self(problem, start, aim, max_steps, init))
+        verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
         # Distances between points of equal weight need no careful walk. Blockwise ones have no
         # preconditioner, without which it gains little.
         hard = forbids or (call.weighted and form.is_storable)
         task = Task(options, spread, cold, init, forbids or bool(options.support), hard, effort)
-        reached = reach(problem, task, goal, tol, max_steps, forbids and rho is None)
+        reached = reach(problem, task, goal, tol, max_steps, patterned)
         solved, dual = reached.restrict(problem), reached.progress.dual
         verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=options.tol is None)
-    return _answer(problem, reached, verdict, restated, (a, b), faults, options)
+    return _answer(
+        form, reached.restrict(problem), reached, verdict, restated, (a, b), faults, options
+    )
 
 
 def _answer(
-    problem: Problem,
+    form: Form,
+    solved: Problem,
     reached: Reached,
     verdict: EntropicVerdict,
     restated: Restated | None,
@@ -169,8 +176,8 @@ def _answer(
     faults: Faults,
     options: Options,
 ) -> Answer:
-    solved, progress, (a, b) = reached.restrict(problem), reached.progress, weights
-    floored, epsilon = solved.floored(), problem.epsilon
+    progress, (a, b) = reached.progress, weights
+    floored, epsilon = solved.floored(), solved.epsilon
     dual = differentiable(floored, progress.dual, options.diff, for_plan=True)
     sided = differentiable(floored, progress.dual, options.diff)
     objective = at_optimum(Problem.objective, solved, dual, verdict.objective)
@@ -212,7 +219,7 @@ def _answer(
         tol=verdict.tol,
         dropped_mass=dropped,
         history=progress.history,
-        _problem=problem if reached.support is None else solved,
+        _problem=solved.on(form) if reached.support is None else solved,
         _blocks=reached.blocks,
         _dual=dual._replace(s=s),
     )

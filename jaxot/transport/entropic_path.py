@@ -32,7 +32,7 @@ class Reached(NamedTuple):
     def restrict(self, problem: Problem) -> Problem:
         """The problem that was solved, with the derivatives of this one."""
         if self.support is None:
-            return within(self.blocks, problem.on(problem.cost.stored_if_small()))
+            return within(self.blocks, problem)
         return problem.on(self.support.from_form(problem.cost))
 
 
@@ -46,8 +46,6 @@ def reach(
     """
     problem, options, search = lax.stop_gradient(problem), task.options, task.effort.search
     proof_tol = goal if patterned and not problem.cost.is_storable else None
-    if options.support is None or (patterned and search):
-        problem = problem.on(problem.cost.stored_if_small())
 
     def solve(problem: Problem, max_steps: Array, unplaced: Any = 0.0) -> tuple[Progress, Reached]:
         aim = jnp.minimum(jnp.maximum(goal, 4 * unplaced), with_margin(tol))

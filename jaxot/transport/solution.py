@@ -9,10 +9,18 @@ from jax import Array
 from jaxot.balancing.pattern import within
 from jaxot.core.status import Status
 from jaxot.core.trees import pytree
+from jaxot.core.xla import isolated
+from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.engine.driver import History
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.transport.plans import PlanResult, for_each_member
+
+
+def written_out(cost: Form) -> Form:
+    """Few costs between points as a matrix, with the same bits for a solver and for its result."""
+    small = isinstance(cost, Blockwise) and cost.is_storable
+    return isolated(Blockwise.stored, cost) if small else cost
 
 
 @pytree
@@ -47,9 +55,9 @@ class Solution(PlanResult):
         return self._matrix(lambda cost: cost).sum(1).sum()
 
     def _matrix(self, times: Callable[[Array], Array] | None = None) -> Form:
-        """Costs between points are computed anew, as the solver did, so that results stay small."""
-        stored = self._problem.on(self._problem.cost.stored_if_small())
-        return within(self._blocks, stored).plan(self._dual, times)
+        """Costs between points are computed anew, so that results stay small."""
+        problem = self._problem.on(written_out(self._problem.cost))
+        return within(self._blocks, problem).plan(self._dual, times)
 
     def _weights(self) -> tuple[Array, Array]:
         return self._problem.weights
