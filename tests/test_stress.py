@@ -20,3 +20,13 @@ def test_a_slice_of_the_stress_run(name):
     counts = run(route, SLICE[name], range(50))
     assert counts["WRONG"] == 0 and counts["converged"] >= 30
     assert counts["unconverged"] <= (SLICE[name] == np.float32)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "seeds"),
+    [("solve 2-D dense", np.float32, [2096]), ("divergence 20-D dense", np.float64, [2053, 2081])],
+)
+def test_costs_that_are_computed_anew_give_the_plan_that_was_judged(name, dtype, seeds):
+    """On these problems one rounding of a cost moves the marginals past the tolerance."""
+    (route,) = (route for route in ROUTES if str(route) == name)
+    assert run(route, dtype, seeds) == {"converged": len(seeds)}

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import matmul, root, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, by_axis
+from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, add_rows, by_axis
 from jaxot.costs.tracing import widest_value
 
 Metric = Callable[..., Array]
@@ -69,9 +69,9 @@ def pairwise(metric: Metric, x: Array, y: Array, constants: tuple[Array, ...] = 
 def _squared_distances(x: Array, y: Array) -> Array:
     if x.shape[1] <= UNROLLED_DIMENSIONS or len(x) < MANY_READERS:
         return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
-    centre = y.mean(0)
+    centre = add_rows(y / len(y))
     centred = x - centre, y - centre
-    lengths = jnp.sum(centred[0] ** 2, 1, keepdims=True) + jnp.sum(centred[1] ** 2, 1)
+    lengths = _lengths(centred[0]) + _lengths(centred[1]).T
     return _mended(_by_product(*centred), lengths * roundoff(x) ** _CANCELLED, x, y)
 
 
@@ -83,8 +83,8 @@ def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
     cancelled, index = squares < trusted, jnp.arange(len(y), dtype=jnp.float32)
     first = jnp.where(cancelled, index, len(y) - 1).min(1)
     last = jnp.where(cancelled, index, 0).max(1)
-    near = sqeuclidean(x, y[first.astype(jnp.int32)])
-    squares = jnp.where(index == first[:, None], near[:, None], squares)
+    near = _lengths(x - y[first.astype(jnp.int32)])
+    squares = jnp.where(index == first[:, None], near, squares)
     widths = (0, 0), (0, -x.shape[1] % UNROLLED_DIMENSIONS)
 
     def add_axes(state: State) -> State:
@@ -109,7 +109,12 @@ def _squared_distances_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _by_product(x: Array, y: Array) -> Array:
-    lengths_x, lengths_y = (jnp.sum(cloud**2, axis=1, keepdims=True) for cloud in (x, y))
+    lengths_x, lengths_y = _lengths(x), _lengths(y)
     left = jnp.concatenate([x, lengths_x, jnp.ones_like(lengths_x)], axis=1)
     right = jnp.concatenate([-2 * y, jnp.ones_like(lengths_y), lengths_y], axis=1)
     return matmul(left, right.T)
+
+
+def _lengths(points: Array) -> Array:
+    """Squared, as a column. Unlike a sum, a product adds in the same order in every program."""
+    return matmul(points**2, jnp.ones((points.shape[1], 1), points.dtype))
