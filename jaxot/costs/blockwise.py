@@ -67,11 +67,19 @@ class Blockwise(Form):
         metric = _Revalued(self.metric, function, len(numbers))
         return dataclasses.replace(self, metric=metric, constants=(*self.constants, *numbers))
 
+    @property
+    def _has_moments(self) -> bool:
+        return self.metric is sqeuclidean and self.x.shape[1] <= _COVARIANCE_DIMENSIONS
+
+    @property
+    def has_quick_spread(self) -> bool:
+        return self._has_moments or self.shape[0] * self.shape[1] > (4 * _SAMPLE) ** 2
+
     def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
-        if self.metric is sqeuclidean and self.x.shape[1] <= _COVARIANCE_DIMENSIONS:
-            return spread_of_squared_distances(self.x, self.y, a, b)
-        if len(a) * len(b) <= (4 * _SAMPLE) ** 2:
+        if not self.has_quick_spread:
             return super().spread(a, b, rough)
+        if self._has_moments:
+            return spread_of_squared_distances(self.x, self.y, a, b)
         (rows, even), (cols, _) = quantile_sample(a, _SAMPLE), quantile_sample(b, _SAMPLE)
         sample = dataclasses.replace(self, x=self.x[rows], y=self.y[cols])
         return spread_of_entries(sample.stored(), even, even)[0], jnp.zeros_like(b)

@@ -36,6 +36,8 @@ class Form:
     T: Any
     is_storable: Any = False
     """Whether the entries are stored, or few enough to be."""
+    has_quick_spread: Any = False
+    """Whether `spread` does without most entries."""
 
     map: Callable[..., "Form"]
     """`map(function, u, v)`: the matrix of `function(entry, u[row], v[col])`."""

@@ -94,9 +94,8 @@ class _Retreats(NamedTuple):
 
     def after(self, failures: Array, allowed: Array, error: Array) -> tuple["_Retreats", Array]:
         now = allowed & (failures >= _FAILURES * (1 + self.made)) & (self.made < _MAX_RETREATS)
-        return _Retreats(
-            failures, self.made + now, jnp.where(now, error / _STRICTER, self.tol)
-        ), now
+        tol = jnp.where(now, error / _STRICTER, self.tol)
+        return _Retreats(failures, self.made + now, tol), now
 
 
 class _Walk(NamedTuple):

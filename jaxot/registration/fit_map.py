@@ -18,11 +18,11 @@ from jaxot.costs.inputs import as_cost, resolve_weights, shape_and_type, to_form
 from jaxot.costs.metrics import Metric, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Points
+from jaxot.engine.options import REL_EPSILON
 from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
 
-_REL_EPSILON = 0.05  # The default last epsilon, as a share of the spread. Not tuned.
 _STAGES = 4  # Of epsilon before the last. Each costs L-BFGS its memory. Not tuned.
 
 
@@ -179,7 +179,7 @@ def _path(target: Array, b: Array | None, metric: Metric, last: Array | None, st
     b = resolve_weights(b, None, (len(target), len(target)), target.dtype)[0]
     cost = to_form(as_cost(Points(target, target, metric)), b > 0, b > 0)[0]
     spread = spread_and_offsets(cost, b, b, rough=False)[0]
-    last = _REL_EPSILON * spread if last is None else last
+    last = REL_EPSILON * spread if last is None else last
     stages_left = jnp.maximum(_STAGES - (jnp.arange(1, steps + 1) * 2 * _STAGES - 1) // steps, 0)
     ratio = jnp.where(last > 0, jnp.maximum(spread / last, 1), 1)
     return last * ratio ** (stages_left.astype(target.dtype) / _STAGES)

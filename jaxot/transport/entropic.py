@@ -124,13 +124,14 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
     form, a, b, faults = call.resolved()
     options, init, rho, epsilon = call.options, call.init, call.options.rho, call.options.epsilon
-    spread, cold = spread_and_offsets(form, a, b, rough=epsilon is not None)
-    epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
-    faults.append(positive("epsilon", epsilon))
-
     forbids = may_forbid(call.cost)
     patterned = forbids and rho is None
     cost = form if options.support and not (patterned and effort.search) else written_out(form)
+    measured = form if form.has_quick_spread else cost  # so that no metric is evaluated again
+    spread, cold = spread_and_offsets(measured, a, b, rough=epsilon is not None)
+    epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
+    faults.append(positive("epsilon", epsilon))
+
     restated = None if rho is None or is_self else Restated.of(cost, a, b, rho, epsilon)
     if restated is None:
         rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
@@ -150,7 +151,7 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     max_steps = options.step_limit(form, faults)
 
     if is_self:
-        start = Progress.at(problem, cold, options.history)
+        start, solved = Progress.at(problem, cold, options.history), problem
         reached = Reached(balance_self(problem, start, aim, max_steps, init))
         verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
@@ -161,9 +162,7 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
         reached = reach(problem, task, goal, tol, max_steps, patterned)
         solved, dual = reached.restrict(problem), reached.progress.dual
         verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=options.tol is None)
-    return _answer(
-        form, reached.restrict(problem), reached, verdict, restated, (a, b), faults, options
-    )
+    return _answer(form, solved, reached, verdict, restated, (a, b), faults, options)
 
 
 def _answer(
