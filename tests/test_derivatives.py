@@ -188,7 +188,8 @@ def test_plans_near_a_permutation_have_finite_and_right_derivatives():
         assert relative_error(found, expected, 1e-4 / epsilon**2) < 1e-4
 
 
-def test_a_large_plan_keeps_float64_accuracy_through_its_float32_solve():
+def test_a_large_plan_keeps_float64_accuracy_through_its_float32_solve(monkeypatch):
+    monkeypatch.undo()  # The differences need converged plans, and the sharpest takes a retry.
     costs = squared_distances(*standard_pair(370))
     probe, change = random_like((costs, costs), 0)
 

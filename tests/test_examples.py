@@ -1,4 +1,6 @@
-"""Every example runs as a user would run it. Each checks its own answer."""
+"""Every example runs as a script, and checks its own answer."""
+
+import os
 
 import pytest
 from checks import ROOT, run_together
@@ -6,7 +8,9 @@ from checks import ROOT, run_together
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(path, tmp_path, user_environment):
-    assert run_together(user_environment, [path], folder=tmp_path)[0]
+    # Most wait for the compiler. The pictures take longer to compute than to compile.
+    quick = {} if path.stem == "colour_transfer" else {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
+    assert run_together(user_environment | quick, [path], folder=tmp_path)[0]
 
 
 def test_colour_transfer_between_photographs(data, tmp_path, user_environment):
