@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,29 @@ from jaxot.core.status import Fault
 from jaxot.core.trees import is_traced
 
 _CENTRE_SAMPLE = 1024  # Points that fix a centre. Any point of the core would do: not tuned.
+
+
+class Maybe(NamedTuple):
+    """A number that may have been left out. Unlike None, it leaves the program the same."""
+
+    value: Any
+    given: Any
+
+    @classmethod
+    def of(cls, value: Any, dtype: DTypeLike) -> "Maybe":
+        return cls(np.asarray(1 if value is None else value, dtype), np.bool_(value is not None))
+
+
+def is_given(option: Any) -> Any:
+    """Whether an optional number is there. Only for a `Maybe` is the answer traced."""
+    return option.given if isinstance(option, Maybe) else option is not None
+
+
+def given_or(option: Any, default: Any) -> Any:
+    """An optional number, or else the default."""
+    if isinstance(option, Maybe):
+        return jnp.where(option.given, option.value, default)
+    return default if option is None else option
 
 
 def float_type(*arrays: Any) -> np.dtype:
@@ -87,11 +110,11 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def positive(name: str, value: Array | None) -> Fault:
+def positive(name: str, value: Array | Maybe | None) -> Fault:
     """The check that a number is finite and positive. One that was left out passes."""
-    value = jnp.float32(1) if value is None else lax.stop_gradient(value)
+    number = lax.stop_gradient(given_or(value, jnp.float32(1)))
     message = name + " must be positive and finite, not {:g}"
-    return Fault(message, ~((value > 0) & (value < jnp.inf)), (value.astype(jnp.float32),))
+    return Fault(message, ~((number > 0) & (number < jnp.inf)), (number.astype(jnp.float32),))
 
 
 def not_negative(name: str, values: Array) -> Fault:
