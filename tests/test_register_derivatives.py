@@ -10,6 +10,7 @@ from checks import central_difference, random_like
 from scipy.spatial.transform import Rotation
 
 from jaxot import Rigid, procrustes, register
+from jaxot.core.programs import forget_programs
 from jaxot.registration import partial
 
 RANDOM = np.random.default_rng(0)
@@ -47,9 +48,9 @@ def fixed_tuning(monkeypatch):
         return partial._Tuning(*(jnp.full_like(misfit.nearest, value) for value in (3e-4, 0.1)))
 
     monkeypatch.setattr(partial._Neighbours, "calibrated", calibrated)
-    partial.match_partly.clear_cache()
+    forget_programs()
     yield
-    partial.match_partly.clear_cache()
+    forget_programs()
 
 
 def test_gradient_where_a_spring_holds_the_start(fixed_tuning):

@@ -2,10 +2,10 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.programs import program
 from jaxot.core.status import Status
 from jaxot.core.trees import State, is_traced, select
 from jaxot.core.xla import one_by_one
@@ -31,7 +31,7 @@ def match_completely(scene: Scene, pose: Array, options: Options, may_pair: bool
     """
     n, m, k = len(scene.source.points), len(scene.target.points), options.support
     if k is None and max(n, m) <= UNCLUSTERED:
-        outcome = _on_points(scene, pose, options, k)
+        outcome = _on_points(scene, pose, options, k=k)
     else:
         rough, is_copy = _on_clusters(scene, pose, options)
         may_skip = may_pair and k is None and options.epsilon is None
@@ -46,7 +46,7 @@ def match_completely(scene: Scene, pose: Array, options: Options, may_pair: bool
     return _one_to_one(scene, outcome, options) if may_pair else outcome
 
 
-@jax.jit
+@program
 def _on_clusters(scene: Scene, pose: Array, options: Options) -> tuple[Outcome, Array]:
     """The first leg, and whether it has found the target to be a copy of the source."""
     scene, pose, options = lax.stop_gradient((scene, pose, options))
@@ -61,8 +61,8 @@ def _on_clusters(scene: Scene, pose: Array, options: Options) -> tuple[Outcome, 
     return Outcome(end.unknowns, unmatched, end.move + jnp.inf, end), is_copy & scene.paired
 
 
-@functools.partial(jax.jit, static_argnames="k")
-def _on_points(scene: Scene, start: Array | Iterate, options: Options, k: int | None) -> Outcome:
+@program
+def _on_points(scene: Scene, start: Array | Iterate, options: Options, *, k: int | None) -> Outcome:
     """The path on all pairs, or on `k` a point."""
     source, target, last = lax.stop_gradient((scene.source, scene.target, options.epsilon))
     if last is None:
@@ -83,7 +83,7 @@ def _on_points(scene: Scene, start: Array | Iterate, options: Options, k: int | 
     return Outcome(pose, heaviest.cols[:, 0], last + jnp.inf, end)
 
 
-@jax.jit
+@program
 def _one_to_one(scene: Scene, blurred: Outcome, options: Options) -> Outcome:
     """Match exactly. Unless epsilon was given, take the path on to 0: refit until nothing moves."""
     before = lax.stop_gradient(blurred.end)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_array, as_count, as_scalar, as_vector, float_type
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Result, Status, any_fault, first_status, report
 from jaxot.core.trees import State, poison, pytree, select
@@ -108,7 +109,8 @@ def fit_map(
         f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)
     )
     clouds = x, as_array(y, dtype)
-    return report(_fit(apply, optimizer, steps, metric, params, *clouds, *weights, *numbers))
+    statics = {"apply": apply, "optimizer": optimizer, "steps": steps, "metric": metric}
+    return report(_fit(params, *clouds, *weights, *numbers, **statics))
 
 
 def _as_parameter(leaf: Any, dtype: Any) -> Array:
@@ -117,13 +119,9 @@ def _as_parameter(leaf: Any, dtype: Any) -> Array:
     return jnp.asarray(leaf, float_type(leaf) if floating else dtype)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@program
 @on_any_mesh
 def _fit(
-    apply: Apply,
-    optimizer: optax.GradientTransformation,
-    steps: int,
-    metric: Metric,
     params: Any,
     source: Array,
     target: Array,
@@ -131,6 +129,11 @@ def _fit(
     b: Array | None,
     epsilon: Array | None,
     rho: Array | None,
+    *,
+    apply: Apply,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    metric: Metric,
 ) -> MapFit:
     n, m, dtype = len(source), len(target), target.dtype
     if a is not None:  # NaN in padding would reach the gradient through `apply`

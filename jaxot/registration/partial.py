@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio, roundoff
+from jaxot.core.programs import program
 from jaxot.core.status import Status
 from jaxot.core.trees import State, blank, pytree, repeat, select
 from jaxot.core.xla import add_rows, one_by_one
@@ -158,7 +159,7 @@ class _Neighbours(PoseCoupling):
         return _Tuning(jnp.maximum(epsilon, misfit.least_epsilon), tangential)
 
 
-@jax.jit
+@program
 def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> Outcome:
     """Refine a pose that is right to about `spacing`, on the whole clouds. A spline needs none."""
     fixed, pose, spacing, limits = lax.stop_gradient((scene, pose, spacing, options))

@@ -1,8 +1,5 @@
 """The best transform between points whose correspondence is known."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxot.core.checks import as_array, as_real, as_scalar, as_size, not_negative, require_choice
 from jaxot.core.numerics import matmul, ratio
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, any_fault
 from jaxot.core.trees import is_traced, poison
@@ -67,7 +65,9 @@ def procrustes(
         as_scalar("smoothing", smoothing, x.dtype),
     )
     controls = as_size("control_points", control_points)
-    transform, faults = _procrustes(x, y, offsets, weights, prior, smoothing, model, controls)
+    transform, faults = _procrustes(
+        x, y, offsets, weights, prior, smoothing, kind=model, controls=controls
+    )
     if not is_traced((transform, faults)):
         for fault in faults:
             if fault.found:
@@ -75,7 +75,7 @@ def procrustes(
     return transform
 
 
-@partial(jax.jit, static_argnames=("kind", "controls"))
+@program
 @on_any_mesh
 def _procrustes(
     x: Array,
@@ -84,6 +84,7 @@ def _procrustes(
     weights: Array | None,
     prior: Array,
     smoothing: Array,
+    *,
     kind: str,
     controls: int,
 ) -> tuple[Transform, Faults]:

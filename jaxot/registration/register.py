@@ -125,4 +125,4 @@ def register(
     else:
         may_pair = a is not None or b is not None or len(x) == len(y)
         outcome = match_completely(scene, pose, options, may_pair)
-    return report(conclude(scene, outcome, shortlist, strict=tol is not None))
+    return report(conclude(scene, outcome, shortlist, tol is not None))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio, root, roundoff
+from jaxot.core.programs import program
 from jaxot.core.status import Result, Status, any_fault, first_status
 from jaxot.core.trees import poison, pytree
 from jaxot.engine.alternation import Iterate
@@ -70,7 +71,7 @@ class Registration(Result):
         return super()._advice(status)
 
 
-@jax.jit
+@program
 def conclude(
     scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: Array
 ) -> Registration:

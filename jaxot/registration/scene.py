@@ -9,6 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxot.core.checks import not_negative, positive
+from jaxot.core.programs import program
 from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree, static
 from jaxot.registration.geometry import Cloud
@@ -65,7 +66,7 @@ class Scene(NamedTuple):
     start: Array | None = None
 
 
-@jax.jit
+@program
 def prepare(
     clouds: tuple[Array, Array, Array],
     weights: tuple[Array | None, Array | None],

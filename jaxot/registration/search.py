@@ -1,7 +1,6 @@
 """From many candidate poses to the best few, through one refinement and one score."""
 
 import dataclasses
-import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
+from jaxot.core.programs import program
 from jaxot.core.trees import pytree, select
 from jaxot.core.xla import first_max, one_by_one
 from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, alternate
@@ -75,11 +75,12 @@ def find_pose(scene: Scene, start: Array, everywhere: bool) -> tuple[Array, Arra
 
     A start that the user gave is left only for a pose that is clearly better.
     """
-    found, spacing = _search(*_sampled(scene, start), everywhere, scene.start is not None)
-    return _settle(scene, found, spacing, everywhere)
+    trusted = scene.start is not None
+    found, spacing = _search(*_sampled(scene, start), everywhere=everywhere, trusted=trusted)
+    return _settle(scene, found, spacing, everywhere=everywhere)
 
 
-@jax.jit
+@program
 def _sampled(scene: Scene, start: Array) -> tuple[Cloud, Model, Array]:
     scene, start = lax.stop_gradient((scene, start))
     model = scene.model.linear()
@@ -87,8 +88,8 @@ def _sampled(scene: Scene, start: Array) -> tuple[Cloud, Model, Array]:
     return jax.tree.map(jnp.float32, (samples(scene.source, scene.target), model, start))
 
 
-@functools.partial(jax.jit, static_argnames=("everywhere", "trusted"))
-def _search(both: Cloud, model: Model, start: Array, everywhere: bool, trusted: bool) -> Any:
+@program
+def _search(both: Cloud, model: Model, start: Array, *, everywhere: bool, trusted: bool) -> Any:
     def search() -> tuple[Shortlist, Array]:
         scans, spacing = surfaces(both)
         if everywhere:
@@ -222,8 +223,8 @@ def _by_cover(
     return Shortlist(poses, covers[1:].at[0].max(covers[0])).ranked(favoured=True)
 
 
-@functools.partial(jax.jit, static_argnames="everywhere")
-def _settle(scene: Scene, found: Shortlist, spacing: Array, everywhere: bool) -> Any:
+@program
+def _settle(scene: Scene, found: Shortlist, spacing: Array, *, everywhere: bool) -> Any:
     scene, dtype = lax.stop_gradient(scene), scene.source.points.dtype
     found = jax.tree.map(lambda leaf: leaf.astype(dtype), found)
     found = prefer_copies(scene, found, everywhere)[0]
