@@ -3,6 +3,7 @@
 Padding and cutting are done in NumPy, since JAX would compile them for each size.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -68,6 +69,13 @@ def cut(array: Any, *sizes: int) -> Any:
         values, strided = _aligned(values.shape, values.dtype), values
         values[...] = strided
     return like(array, values)
+
+
+def on_host(function: Callable[[Any], Any], array: Any) -> Any:
+    """`function(array)`, which for a JAX array in a plain call is left to NumPy."""
+    if isinstance(array, Array) and is_plain(array):
+        return like(array, function(np.asarray(array)))
+    return function(array)
 
 
 def like(array: Array, values: np.ndarray) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxot.core.buckets import on_host
 from jaxot.core.status import Fault
 from jaxot.core.trees import is_traced
 
@@ -61,7 +62,10 @@ def as_real(name: str, value: Any) -> Any:
 def as_array(value: Any, dtype: Any) -> Any:
     """Cast on the host where the value lives there, so that wide integers do not wrap."""
     if isinstance(value, jax.Array):
-        return value.astype(dtype)
+        if value.dtype == dtype and not jax.typeof(value).weak_type:
+            return value
+        with np.errstate(over="ignore"):
+            return on_host(lambda array: array.astype(dtype), value)
     if is_traced(value):
         return jnp.asarray(value, dtype)
     with np.errstate(over="ignore"):

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxot.core.buckets import on_host
 from jaxot.core.trees import is_traced, pytree, static
 
 
@@ -94,7 +95,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the answer is finite and within the tolerance."""
-        return self.status == Status.CONVERGED.value
+        return on_host(lambda status: status == Status.CONVERGED.value, self.status)
 
     def check(self) -> Self:
         """Return this result, or raise `SolveError` with the cause and what to try."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import on_host
 from jaxot.core.checks import as_array, as_real, as_vector, float_type, host_centre
 from jaxot.core.pairs import is_repeat
 from jaxot.core.status import Fault, Faults, Status
@@ -24,7 +25,7 @@ Cost = ArrayLike | Points | Edges
 Checked = Array | Points | Edges
 """A cost that went through `as_cost`."""
 
-
+OUTSIDE = "the edge ({}, {}) lies outside the shape"
 _TOTALS_SLACK = 1e-5  # By which totals may differ and be rescaled: some 100 roundings in float32.
 
 
@@ -61,7 +62,7 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
 
 def _as_points(points: Points, weights: Any) -> Points:
     x, y = (as_real("Points", cloud) for cloud in (points.x, points.y))
-    x, y = (cloud[:, None] if cloud.ndim == 1 else cloud for cloud in (x, y))
+    x, y = (on_host(lambda line: line[:, None], p) if p.ndim == 1 else p for p in (x, y))
     builtin = is_builtin(points.metric)
     if x.ndim != 2 or y.ndim != 2 or not x.shape[1] or (builtin and x.shape[1] != y.shape[1]):
         raise ValueError(
@@ -86,12 +87,13 @@ def _as_edges(edges: Edges) -> Edges:
         rows, cols, values = np.array([-1]), np.array([-1]), np.zeros(1, values.dtype)
     if rows.dtype.kind not in "iu" or cols.dtype.kind not in "iu":
         raise ValueError(f"rows and cols of Edges must be integers, not {rows.dtype}, {cols.dtype}")
-    # Clipping keeps a wide index that is out of range from wrapping into it.
-    rows, cols = (
-        as_array(part.clip(-2, 2**31 - 1) if part.dtype == np.int64 else part, np.int32)
-        for part in (rows, cols)
-    )
+    rows, cols = (as_array(_clipped(part), np.int32) for part in (rows, cols))
     return Edges(rows, cols, as_array(values, float_type(values)), edges.shape)
+
+
+def _clipped(lines: Any) -> Any:
+    """Keep a wide index that is out of range from wrapping into it."""
+    return on_host(lambda x: x.clip(-2, 2**31 - 1), lines) if lines.dtype == np.int64 else lines
 
 
 def shape_and_type(cost: Checked) -> tuple[int, int, np.dtype]:
@@ -195,7 +197,7 @@ def _edges_form(edges: Any, live_rows: Array, live_cols: Array) -> tuple[Sparse,
         return Fault(message, found.any(), (edges.rows[first], edges.cols[first]))
 
     faults = [
-        naming_first("the edge ({}, {}) lies outside the shape", listed & ~inside),
+        naming_first(OUTSIDE, listed & ~inside),
         naming_first("the edge ({}, {}) is listed twice", is_repeat(rows, cols, live)),
     ]
     return Sparse(rows, cols, jnp.where(live, edges.values, jnp.inf), edges.shape), faults
