@@ -24,7 +24,7 @@ def three_ways(n: int, solver: Callable[..., Any], answer: str, stored: bool = F
         timing = timings[way] = timed(way, functools.partial(solver, cost, real, real), repeats=5)
         found, plain = (getattr(t.result.check(), answer) for t in (timing, timings["plain"]))
         np.testing.assert_allclose(found, plain, rtol=1e-6)
-        note(f"{way}: {timing}, {timing.best / timings['nothing'].best:.2f}x as long")
+        note(f"{way}: {timing}, {timing.best / timings['plain'].best:.2f}x as long")
 
 
 def weighted(cost: Any, *real: np.ndarray | None) -> jaxot.Transport:

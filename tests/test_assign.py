@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compilations import compilations
 from scipy.optimize import linear_sum_assignment
 
 import jaxot
@@ -31,8 +32,8 @@ def assert_certified(result, cost, objective):
     slack = 1e-11 * (np.abs(f).sum() + np.abs(g).sum())
     assert result.converged
     assert len(set(cols[rows])) == len(rows)
-    assert result.total == pytest.approx(cost[rows, cols[rows]].sum(), rel=1e-12)
-    assert (cost - f[:, None] - g).min() >= -slack
+    assert float(result.total) == pytest.approx(cost[rows, cols[rows]].sum(), rel=1e-12)
+    assert (cost - f[:, None] - g).min(initial=0) >= -slack
     assert f.sum() + g.sum() == pytest.approx(objective, abs=slack)
 
 
@@ -123,9 +124,24 @@ def test_padding_takes_no_other_route(shape):
     masks = {"row_mask": np.arange(80) < n, "col_mask": np.arange(84) < m}
     for _ in range(5):
         cost = random_cost(random, (80, 84), 0)
-        bare, padded = jaxot.assign(cost[:n, :m]), quietly(cost, limit=inf, **masks)
+        bare, padded = quietly(cost[:n, :m]), quietly(cost, limit=inf, **masks)
         assert padded.steps == bare.steps
         np.testing.assert_array_equal(padded.cols[:n], bare.cols)
+
+
+@pytest.mark.parametrize("form", [np.asarray, jax.device_put, as_edges])
+def test_new_sizes_and_options_compile_nothing(form):
+    random = np.random.default_rng(0)
+    jaxot.assign(form(np.eye(1)))
+    with compilations() as compiled:
+        for n, m in (1, 16), (16, 1), (4, 4), (3, 5), (0, 2):
+            cost, mask = random.random((n, m)), np.arange(n) != 1
+            assert_certified(jaxot.assign(form(cost)), cost, optimum(cost))
+            result = jaxot.assign(form(cost), limit=0.2, row_mask=mask, max_steps=99)
+            assert (result.cols.shape, result.f.shape, result.g.shape) == ((n,), (n,), (m,))
+            objective = optimum(np.minimum(cost[mask], 0.2))
+            assert_certified(result, np.where(mask[:, None], cost, inf), objective)
+    assert compiled == []
 
 
 def test_squares_agree_with_scipy_at_any_scale_and_order():
@@ -168,7 +184,7 @@ def test_lung_landmarks(data):
 
 @pytest.mark.parametrize("kind", ["standard", "clusters", "surfaces", "duplicates"])
 def test_large_clouds_are_certified_on_all_pairs(kind):
-    x, y = clouds(kind, 1500, 1500)
+    x, y = clouds(kind, 1550, 1550)
     cost = squared_distances(x, y)
     assert_certified(jaxot.assign(Points(x, y)), cost, optimum(cost))
 
@@ -183,7 +199,7 @@ def test_large_rectangles_and_limits(rows, limit):
 
 
 def test_large_clouds_in_high_dimension_with_a_metric_of_ones_own():
-    x, y = np.random.default_rng(0).normal(size=(2, 1500, 12))
+    x, y = np.random.default_rng(0).normal(size=(2, 1550, 12))
     skewed = lambda p, q: jnp.abs(p - 2 * q).sum()  # noqa: E731
     cost = np.abs(x[:, None] - 2 * y).sum(-1)
     assert_certified(jaxot.assign(Points(x, y, skewed)), cost, optimum(cost))

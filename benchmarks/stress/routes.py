@@ -52,8 +52,8 @@ ROUTES = (
 FULL_SIZE = (
     Route("solve", "array", "rough", (), (400, 400)),
     Route("emd", "array", "sparse", (), (600, 600)),
-    Route("emd", "2-D", "multiscale", (), (1500, 1500)),
-    Route("assign", "2-D", "multiscale", ("bare",), (1500, 1500)),
+    Route("emd", "2-D", "multiscale", (), (1600, 1600)),
+    Route("assign", "2-D", "multiscale", ("bare",), (1600, 1600)),
 )
 """With the thresholds as they are."""
 

@@ -1,7 +1,7 @@
 """The linear assignment problem, solved exactly and with a dual certificate."""
 
 import dataclasses
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import buckets, cut, is_plain, padded
 from jaxot.core.checks import as_count, as_scalar, as_vector
 from jaxot.core.numerics import roundoff
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
 from jaxot.core.trees import poison, pytree
@@ -18,6 +20,7 @@ from jaxot.core.xla import opaque
 from jaxot.costs.forms import Form, Stored
 from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shape_and_type, to_form
 from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.padding import padded_cost
 from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import THOROUGH, Effort, escalate
 from jaxot.matching.gates import Gates
@@ -85,9 +88,41 @@ def assign(
     n, m, dtype = shape_and_type(cost)
     masks = as_vector("row_mask", row_mask, n, bool), as_vector("col_mask", col_mask, m, bool)
     limit, max_steps = as_scalar("limit", limit, dtype), as_count("max_steps", max_steps)
+    if not n or not m:
+        return _of_nobody(n, m, dtype)
+    max_steps = _default_steps(n, m) if max_steps is None else max_steps
     inputs = cost, *masks, limit, max_steps
-    core = functools.partial(_assign, *inputs, bool(maximize), integer, None)
-    return report(escalate(core, Effort(search=False, retry=False), inputs))
+    if plain := is_plain(inputs):
+        inputs = _in_buckets(*inputs)
+
+    def core(effort: Effort) -> tuple[Assignment, Array]:
+        return _assign(*inputs, None, maximize=bool(maximize), integer=integer, effort=effort)
+
+    result = escalate(core, Effort(search=False, retry=False), inputs)
+    if plain:
+        cols, f, g = cut(result.cols, n), cut(result.f, n), cut(result.g, m)
+        result = dataclasses.replace(result, cols=cols, f=f, g=g)
+    return report(result)
+
+
+def _default_steps(n: int, m: int) -> int:
+    return min(40 * (n + m) + 1000, 2**31 - 1)
+
+
+def _of_nobody(n: int, m: int, dtype: np.dtype) -> Assignment:
+    zero, f, g = (np.zeros(shape, dtype) for shape in ((), n, m))
+    nobody, steps = np.full(n, -1, np.int32), np.int32(0)
+    return jax.device_put(Assignment(steps, steps, [], nobody, zero, f, g, zero))  # type: ignore[arg-type]
+
+
+def _in_buckets(cost: Checked, row_mask: Any, col_mask: Any, limit: Any, max_steps: Any) -> Any:
+    """A plain call's arguments in the shapes and types that all calls of a similar size share."""
+    n, m, dtype = shape_and_type(cost)
+    height, width = buckets(n, m)
+    rows = padded(np.ones(n, bool) if row_mask is None else row_mask, height)
+    cols = padded(np.ones(m, bool) if col_mask is None else col_mask, width)
+    limit = np.asarray(np.inf if limit is None else limit, dtype)
+    return padded_cost(cost, height, width), rows, cols, limit, np.int32(max_steps)
 
 
 def _holds_integers(cost: Cost) -> bool:
@@ -104,28 +139,26 @@ def assign_checked(
     cost: Checked, row_mask: Array | None, col_mask: Array | None, *, init: Array | None = None
 ) -> Assignment:
     """`assign` on checked arguments, optionally from the column potential `init`."""
-    return _assign(cost, row_mask, col_mask, None, None, False, False, init, THOROUGH)[0]
+    inputs = cost, row_mask, col_mask, None, _default_steps(*shape_and_type(cost)[:2]), init
+    return _assign(*inputs, maximize=False, integer=False, effort=THOROUGH)[0]
 
 
-@functools.partial(jax.jit, static_argnames=("maximize", "integer", "effort"))
+@program
 @on_any_mesh
 def _assign(
     cost: Checked,
     row_mask: Array | None,
     col_mask: Array | None,
     limit: Array | None,
-    max_steps: Array | int | None,
+    max_steps: Array | int,
+    init: Array | None,
+    *,
     maximize: bool,
     integer: bool,
-    init: Array | None,
     effort: Effort,
 ) -> tuple[Assignment, Array]:
     """The result, and whether it pays gates that only a retry would lower."""
     n, m, dtype = shape_and_type(cost)
-    if not n or not m:
-        zero, f, g = jnp.zeros((), dtype), jnp.zeros(n, dtype), jnp.zeros(m, dtype)
-        nobody, steps = jnp.full(n, -1, jnp.int32), jnp.int32(0)
-        return Assignment(steps, steps, [], nobody, zero, f, g, zero), jnp.array(False)
     rows = opaque(jnp.ones(n, bool)) if row_mask is None else row_mask
     cols = opaque(jnp.ones(m, bool)) if col_mask is None else col_mask
     form, faults = to_form(negated(cost) if maximize else cost, rows, cols, never=jnp.inf)
@@ -135,15 +168,15 @@ def _assign(
     faults.append(Fault("limit must be a number above -inf", ~(price > -jnp.inf)))
     wrong = any_fault(faults)
 
-    padded = row_mask is not None or col_mask is not None
-    problem = MatchingProblem(form, rows, cols, price, None, integer or _is_whole(form), padded)
-    if n != m or padded or limit is not None:
+    masked = row_mask is not None or col_mask is not None
+    problem = MatchingProblem(form, rows, cols, price, None, integer or _is_whole(form), masked)
+    if n != m or masked or limit is not None:
         surplus = cols.sum() - rows.sum()
         all_used = (surplus == 0) & (price == jnp.inf)
         row_price = jnp.where(surplus < 0, 0, price)
         col_price = jnp.where((surplus < 0) | all_used, price, 0)
         problem = dataclasses.replace(problem, row_price=row_price, col_price=col_price)
-    max_steps = jnp.where(wrong, 0, 40 * (n + m) + 1000 if max_steps is None else max_steps)
+    max_steps = jnp.where(wrong, 0, max_steps)
     may_be_gated = may_forbid(cost) or limit is not None
     gated = may_be_gated and effort.retry
     found, gates, lowered = optimal_matching(problem, max_steps.astype(jnp.int32), init, gated)
