@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
+from jaxot.core.buckets import is_plain
 from jaxot.core.checks import float_type
 from jaxot.core.numerics import roundoff
 from jaxot.core.pairs import scramble
@@ -79,7 +80,8 @@ def is_full(matrix: Matrix, log: bool) -> bool:
     if isinstance(matrix, Edges) or is_traced(matrix):
         return False
     with jax.ensure_compile_time_eval():
-        return bool(matrix.min() > (-NEVER if log else 0))
+        least = (np.asarray(matrix) if is_plain(matrix) else matrix).min()
+        return bool(least > (-NEVER if log else 0))
 
 
 def to_cost(

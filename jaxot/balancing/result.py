@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxot.balancing.structure import Structure
+from jaxot.core.buckets import cut, cut_both, cut_vectors
 from jaxot.core.status import Result, Status
 from jaxot.core.trees import pytree
 from jaxot.engine.driver import History
@@ -49,6 +50,22 @@ class Scaling(Result):
         if self._pairs is None:
             return found
         return *found[:-1], *(np.asarray(lines)[found] for lines in self._pairs)
+
+    def _unpadded(self, n: int, m: int, entries: tuple[int, ...]) -> "Scaling":
+        """At the caller's size, whose matrix has `entries` of this shape."""
+        unplaced, rows, cols, vanishing, blocks = self._structure
+        blocks = cut_both(blocks, len(self.row), n, m)
+        return dataclasses.replace(
+            self,
+            row=cut(self.row, n),
+            col=cut(self.col, m),
+            log_row=cut(self.log_row, n),
+            log_col=cut(self.log_col, m),
+            _structure=Structure(
+                unplaced, cut(rows, n), cut(cols, m), cut(vanishing, *entries), blocks
+            ),
+            _pairs=cut_vectors(self._pairs, entries[0]),
+        )
 
     def _advice(self, status: Status) -> str:
         if status == Status.INFEASIBLE:

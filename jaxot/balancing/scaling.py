@@ -1,10 +1,10 @@
 """Matrix balancing: entropic transport at epsilon 1 with the cost `-log A`."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -21,14 +21,18 @@ from jaxot.balancing.matrices import (
 from jaxot.balancing.pattern import on_pattern, within
 from jaxot.balancing.result import Scaling
 from jaxot.balancing.structure import Structure
-from jaxot.core.checks import as_vector
+from jaxot.core.buckets import buckets, is_plain, padded
+from jaxot.core.checks import Maybe, as_vector, is_missing, shifted
 from jaxot.core.numerics import indices, roundoff
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Status, any_fault, first_status, report
 from jaxot.core.trees import poison
 from jaxot.costs.forms import Sparse
 from jaxot.costs.inputs import Cost, as_start, shape_and_type
+from jaxot.costs.padding import padded_cost
 from jaxot.costs.spread import spread_and_offsets
+from jaxot.costs.types import Edges
 from jaxot.engine.attempts import Effort, Task, escalate
 from jaxot.engine.driver import Progress
 from jaxot.engine.implicit import differentiable
@@ -102,19 +106,29 @@ def balance(
         if n != m:
             raise ValueError(f"a symmetric matrix must be square, not {n} x {m}")
         rows, cols = (cols if rows is None else rows), (rows if cols is None else cols)
-    inputs = checked, rows, cols, as_start(init, ("log_row", "log_col"), n, m, dtype), options
-    core = functools.partial(_balance, *inputs, log, bool(symmetric), is_full(checked, log))
-    return report(escalate(core, Effort(search=True, retry=False), inputs))
+    start = as_start(init, ("log_row", "log_col"), n, m, dtype)
+    inputs: Any = checked, rows, cols, start, options
+    if plain := is_plain(inputs):
+        height, width = buckets(n, m)
+        larger = padded_cost(checked, height, width, fill=-np.inf if log else 0)
+        sums = padded(rows, height), padded(cols, width)
+        inputs = larger, *sums, Maybe.padded(start, width, dtype), options.filled(dtype)
+    kind = {"log": log, "symmetric": bool(symmetric), "full": is_full(checked, log)}
+    first = Effort(search=True, retry=False)
+    scaling = escalate(lambda effort: _balance(*inputs, **kind, effort=effort), first, inputs)
+    entries = np.shape(checked.values if isinstance(checked, Edges) else checked)
+    return report(scaling._unpadded(n, m, entries) if plain else scaling)
 
 
-@functools.partial(jax.jit, static_argnames=("log", "symmetric", "full", "effort"))
+@program
 @on_any_mesh
 def _balance(
     matrix: Matrix,
     rows: Array | None,
     cols: Array | None,
-    init: Array | None,
+    init: Any,
     options: Options,
+    *,
     log: bool,
     symmetric: bool,
     full: bool,
@@ -136,7 +150,7 @@ def _balance(
     def solve(problem: Problem, max_steps: Array, _: Any = None) -> tuple[Progress, Array]:
         problem, tol, eps = lax.stop_gradient(problem.floored()), goal / total, roundoff(cost)
         spread, cold = spread_and_offsets(problem.cost, *problem.weights)
-        start = None if init is None else init - jnp.log(problem.cols.weights)
+        start = shifted(init, -jnp.log(problem.cols.weights))
         # Leave room for the rounding of the scalings that are returned, and for averaging them.
         aim = jnp.maximum(tol - 32 * eps * (1 + spread), tol / 2) / (4 if symmetric else 1)
         task = Task(options, spread, cold, start, forbids=True, may_be_hard=True, effort=effort)
@@ -155,7 +169,7 @@ def _balance(
     logs = _log_scalings(problem, dual, structure.blocks)
     if symmetric:
         logs = ((logs[0] + logs[1]) / 2,) * 2
-    error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=options.tol is None)
+    error, goal = judge_scaling(cost, a, b, logs, goal, may_loosen=is_missing(options.tol))
     status = first_status(
         (infeasible, Status.INFEASIBLE),
         (structure.vanishing.any(), Status.NO_TOTAL_SUPPORT),

@@ -71,6 +71,17 @@ def cut(array: Any, *sizes: int) -> Any:
     return like(array, values)
 
 
+def cut_vectors(tree: Any, size: int) -> Any:
+    """`cut` for each leaf that is no scalar."""
+    return jax.tree.map(lambda leaf: cut(leaf, size) if leaf.ndim else leaf, tree)
+
+
+def cut_both(lines: Array, rows: int, n: int, m: int) -> Array:
+    """From values for so many `rows` and then for the columns, the first `n` and the first `m`."""
+    values = np.asarray(lines)
+    return like(lines, np.concatenate([values[:n], values[rows : rows + m]]))
+
+
 def on_host(function: Callable[[Any], Any], array: Any) -> Any:
     """`function(array)`, which for a JAX array in a plain call is left to NumPy."""
     if isinstance(array, Array) and is_plain(array):

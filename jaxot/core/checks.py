@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxot.core.buckets import on_host
+from jaxot.core.buckets import on_host, padded
 from jaxot.core.status import Fault
 from jaxot.core.trees import is_traced
 
@@ -27,10 +27,20 @@ class Maybe(NamedTuple):
     def of(cls, value: Any, dtype: DTypeLike) -> "Maybe":
         return cls(np.asarray(1 if value is None else value, dtype), np.bool_(value is not None))
 
+    @classmethod
+    def padded(cls, vector: Any, size: int, dtype: DTypeLike) -> "Maybe":
+        """Likewise for a vector, which is padded to `size`."""
+        values = np.zeros(size, dtype) if vector is None else padded(vector, size)
+        return cls(values, np.bool_(vector is not None))
+
 
 def is_given(option: Any) -> Any:
     """Whether an optional number is there. Only for a `Maybe` is the answer traced."""
     return option.given if isinstance(option, Maybe) else option is not None
+
+
+def is_missing(option: Any) -> Any:
+    return ~option.given if isinstance(option, Maybe) else option is None
 
 
 def given_or(option: Any, default: Any) -> Any:
@@ -38,6 +48,13 @@ def given_or(option: Any, default: Any) -> Any:
     if isinstance(option, Maybe):
         return jnp.where(option.given, option.value, default)
     return default if option is None else option
+
+
+def shifted(option: Any, change: Array) -> Any:
+    """An optional number with `change` added."""
+    if isinstance(option, Maybe):
+        return option._replace(value=option.value + change)
+    return None if option is None else option + change
 
 
 def float_type(*arrays: Any) -> np.dtype:

@@ -75,7 +75,7 @@ class Blockwise(Form):
     def has_quick_spread(self) -> bool:
         return self._has_moments or self.shape[0] * self.shape[1] > (4 * _SAMPLE) ** 2
 
-    def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
+    def spread(self, a: Array, b: Array, rough: Any) -> tuple[Array, Array]:
         if not self.has_quick_spread:
             return super().spread(a, b, rough)
         if self._has_moments:

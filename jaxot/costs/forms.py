@@ -74,10 +74,14 @@ class Form:
             return self.map(lambda entry, _, g: entry - g, None, potential).min(1)
         return self.map(lambda entry, f, _: entry - f, potential).min(0)
 
-    def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
+    def spread(self, a: Array, b: Array, rough: Any) -> tuple[Array, Array]:
         """The standard deviation of the centred costs, and their column means: see spread.py."""
-        if not rough or len(a) <= 4 * _ROUGH_SAMPLE:
+        if rough is False or len(a) <= 4 * _ROUGH_SAMPLE:
             return spread_of_entries(self.stored(), a, b)
+        if rough is not True:
+            return lax.cond(
+                rough, *(functools.partial(self.spread, a, b, r) for r in (True, False))
+            )
         rows, even = quantile_sample(a, _ROUGH_SAMPLE)
         return spread_of_entries(Dense(self.rows_at(rows)), even, b)
 
@@ -250,7 +254,7 @@ class Sparse(Stored):
             jnp.where(self.values < jnp.inf, cost.at(self.rows, self.cols), jnp.inf)
         )
 
-    def spread(self, a: Array, b: Array, rough: bool) -> tuple[Array, Array]:
+    def spread(self, a: Array, b: Array, rough: Any) -> tuple[Array, Array]:
         return spread_of_entries(self, a, b)
 
     def dot(self, v: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxot.costs.metrics import sqeuclidean
 NEVER = 1e30  # Transport treats costs from here up as forbidden, which is how users write that.
 
 
-def spread_and_offsets(cost: Any, a: Array, b: Array, rough: bool = True) -> tuple[Array, Array]:
+def spread_and_offsets(cost: Any, a: Array, b: Array, rough: Any = True) -> tuple[Array, Array]:
     """The weighted standard deviation of a form's centred costs (1 if none), and its column means.
 
     The column means are the potential at infinite epsilon. Forbidden pairs are left out.

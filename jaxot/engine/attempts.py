@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.checks import given_or, is_given
 from jaxot.core.numerics import roundoff
 from jaxot.core.trees import is_traced, select
 from jaxot.engine.careful import careful_stage
@@ -74,8 +75,8 @@ def follow(
     One loop holds them all, so that only their stages are compiled apart.
     """
     dtype, steps = problem.epsilon.dtype, None if patience is None else jnp.int32(patience)
-    plain = Leg(_typed(start, dtype), jnp.asarray(tol, dtype), jnp.int32(max_steps), steps)
-    problem, plain, retry = lax.stop_gradient((problem, plain, retry and _typed(retry, dtype)))
+    plain = Leg(start.typed(dtype), jnp.asarray(tol, dtype), jnp.int32(max_steps), steps)
+    problem, plain, retry = lax.stop_gradient((problem, plain, retry and retry.typed(dtype)))
     runs = [functools.partial(run, dtype=jnp.float32)] * rough + [run]
     runs += [careful_stage] * (retry is not None)
 
@@ -107,10 +108,6 @@ def is_unsettled(end: Position, max_steps: Array, rule: Rule = _TO_THE_END) -> A
     return ~rule.is_settled(end) & ~end.progress.infeasible & (end.progress.steps < max_steps)
 
 
-def _typed(start: Start, dtype: Any) -> Start:
-    return Start(start.progress, Path(*(jnp.asarray(value, dtype) for value in start.path)))
-
-
 def _in_two_types(leg: Leg, rough: Progress) -> list[Leg]:
     """The leg in float32, and its finish from where that ended. If it gave up, both do."""
     tol = jnp.maximum(leg.tol - _ROUGH_TOL / 2, _ROUGH_TOL)
@@ -135,7 +132,8 @@ class Task(NamedTuple):
     spread: Array
     cold: Array
     """The column potential at the top of the path."""
-    init: Array | None
+    init: Any
+    """The caller's column potential, which is optional."""
     forbids: bool
     """Whether pairs may be forbidden or left out."""
     may_be_hard: bool
@@ -145,8 +143,9 @@ class Task(NamedTuple):
     def start(self, problem: Problem, warm: bool = True) -> Start:
         g, path, stiffness = self.cold, Path(self.spread / 4), problem.stiffness
         if warm and self.init is not None:
-            g = usable_start(self.init, g, problem.cols, self.spread + problem.epsilon)
-            path = path._replace(first=0.0)
+            init = given_or(self.init, jnp.nan)
+            g = usable_start(init, g, problem.cols, self.spread + problem.epsilon)
+            path = path._replace(first=jnp.where(is_given(self.init), 0, jnp.inf))
         highest = self.spread if self.forbids and problem.is_balanced else stiffness
         path = path._replace(start=jnp.minimum(path.start, stiffness), highest=highest)
         return Start(Progress.at(problem, g, self.options.history), self.options.path(path))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxot.core.checks import as_count, as_scalar, positive, require_choice
+from jaxot.core.checks import Maybe, as_count, as_scalar, given_or, positive, require_choice
 from jaxot.core.numerics import ByType
 from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree, static
@@ -24,6 +24,9 @@ from jaxot.engine.tuned import tuned_step
 TOL = ByType(float32=1e-4, float64=1e-8)  # The default error: about half of the type's digits.
 LOOSEST_TOL = 1e-2  # How far rounding may loosen that. Beyond it a plan is of no use.
 REL_EPSILON = 0.05  # The default epsilon, in spreads. OTT-JAX takes that share of its own scale.
+
+_COUNTS = ("max_steps", "support_updates")
+_NUMBERS = ("epsilon", "tol", "gap", "start_epsilon", "growth", "stage_tol", "support_threshold")
 
 STEPS: dict[str, Step] = {
     "auto": tuned_step,
@@ -73,12 +76,18 @@ class Options:
         }
         return dataclasses.replace(self, **numbers)
 
+    def filled(self, dtype: DTypeLike) -> Self:
+        """For a plain call, whose program is the same whichever numbers are given."""
+        types = dict.fromkeys(_NUMBERS, dtype) | dict.fromkeys(_COUNTS, "int32")
+        numbers: Any = {name: Maybe.of(getattr(self, name), types[name]) for name in types}
+        return dataclasses.replace(self, **numbers)
+
     def faults(self) -> Faults:
         """Those of the values, which may be traced."""
         floors = (self.start_epsilon, 0), (self.stage_tol, 0), (self.growth, 1)
-        wrong = jnp.array([~(value > floor) for value, floor in floors if value is not None], bool)
+        fine = jnp.array([given_or(value, floor + 1) > floor for value, floor in floors])
         message = "start_epsilon and stage_tol must be positive, and growth above 1"
-        return [Fault(message, wrong.any()), positive("rho", self.rho), positive("tol", self.tol)]
+        return [Fault(message, ~fine.all()), positive("rho", self.rho), positive("tol", self.tol)]
 
     @property
     def stage(self) -> Stage:
@@ -86,16 +95,14 @@ class Options:
 
     def path(self, default: Path) -> Path:
         given = {"start": self.start_epsilon, "growth": self.growth, "tol": self.stage_tol}
-        return default._replace(**{name: x for name, x in given.items() if x is not None})
+        return default._replace(**{k: given_or(x, getattr(default, k)) for k, x in given.items()})
 
     def tolerance(self, dtype: DTypeLike) -> Array:
-        return (
-            jnp.asarray(TOL.of(dtype), dtype) if self.tol is None else lax.stop_gradient(self.tol)
-        )
+        return lax.stop_gradient(jnp.asarray(given_or(self.tol, TOL.of(dtype)), dtype))
 
     def step_limit(self, cost: Form, faults: Faults, factor: int = 1, more: int = 0) -> Array:
         """0 for wrong input. The default lets the method finish on this cost, if it can."""
         entries = cost.values.size if isinstance(cost, Stored) else math.prod(cost.shape)
         usual = max(10_000, min(2_000_000, 10**10 // entries)) if self.method == "sk" else 1000
-        limit = factor * usual + more if self.max_steps is None else self.max_steps
+        limit = given_or(self.max_steps, factor * usual + more)
         return jnp.where(any_fault(faults), 0, jnp.asarray(limit, jnp.int32))

@@ -43,6 +43,9 @@ class Start(NamedTuple):
     progress: Progress
     path: Path
 
+    def typed(self, dtype: Any) -> "Start":
+        return Start(self.progress, Path(*(jnp.asarray(value, dtype) for value in self.path)))
+
 
 class Position(NamedTuple):
     """Where a walk stands: the progress, the pairs in use if they move, and a rule's `memo`."""

@@ -1,8 +1,11 @@
 """Balancing the kernel of a cloud with itself, which needs neither a path nor a linear solve."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.checks import given_or
 from jaxot.core.numerics import tiny
 from jaxot.core.sharding import whole
 from jaxot.engine.driver import Progress, rescale
@@ -12,7 +15,7 @@ _WIDEST_START = 30.0  # Of a given log-scaling: a product of two stays within fl
 
 
 def balance_self(
-    problem: Problem, progress: Progress, tol: Array, max_steps: Array, init: Array | None = None
+    problem: Problem, progress: Progress, tol: Array, max_steps: Array, init: Any = None
 ) -> Progress:
     """Solve a problem whose kernel is symmetric and positive definite, with ones on its diagonal.
 
@@ -23,7 +26,7 @@ def balance_self(
     zeros = jnp.zeros_like(progress.dual.g)
     dual = Dual(zeros, whole(zeros), zeros, whole(zeros))
     kernel = problem.kernel(dual)
-    s = zeros if init is None else jnp.nan_to_num(init / problem.epsilon)
+    s = zeros if init is None else jnp.nan_to_num(given_or(init, 0) / problem.epsilon)
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
     fitted = kernel.rows.respond(kernel.dot(whole(kernel.rows.scaling(s))))
     start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1

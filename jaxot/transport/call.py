@@ -1,16 +1,19 @@
 """The arguments of `solve`, `divergence` and `emd`: checked once, and passed on as one record."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
-from jaxot.core.checks import as_vector
+from jaxot.core.buckets import buckets, padded
+from jaxot.core.checks import Maybe, as_vector
 from jaxot.core.status import Faults
 from jaxot.core.trees import pytree
 from jaxot.costs.forms import Form
 from jaxot.costs.inputs import Cost, as_cost, as_start, resolve_weights, shape_and_type, to_form
+from jaxot.costs.padding import padded_cost
 from jaxot.costs.types import Edges
 from jaxot.engine.attempts import Effort, escalate
 from jaxot.engine.options import STEPS, Options
@@ -23,7 +26,7 @@ class Call:
     cost: Any
     a: Array | None
     b: Array | None
-    init: Array | None
+    init: Any
     options: Options
 
     @classmethod
@@ -45,10 +48,25 @@ class Call:
     def weighted(self) -> bool:
         return self.a is not None or self.b is not None
 
-    def answer(self, core: Callable[["Call", Effort], tuple[Any, Array]]) -> Any:
+    def padded(self) -> Self:
+        """This call at the size of its bucket, with all that is optional filled in."""
+        n, m, dtype = shape_and_type(self.cost)
+        rows, cols = buckets(n, m)
+        a = _uniform(n, self.b, dtype) if self.a is None else self.a
+        b = _uniform(m, a, dtype) if self.b is None else self.b
+        return dataclasses.replace(
+            self,
+            cost=padded_cost(self.cost, rows, cols),
+            a=padded(a, rows),
+            b=padded(b, cols),
+            init=Maybe.padded(self.init, cols, dtype),
+            options=self.options.filled(dtype),
+        )
+
+    def answer(self, core: Callable[..., tuple[Any, Any]]) -> Any:
         """The result of a jitted core. Listed pairs mostly need their pattern searched."""
         first = Effort(search=isinstance(self.cost, Edges), retry=False)
-        return escalate(functools.partial(core, self), first, self)
+        return escalate(lambda effort: core(self, effort=effort), first, self)
 
     def resolved(self) -> tuple[Form, Array, Array, Faults]:
         """The form of the cost, both weights, and what is wrong with any value."""
@@ -56,3 +74,9 @@ class Call:
         a, b, faults = resolve_weights(self.a, self.b, (n, m), dtype, self.options.rho is None)
         form, cost_faults = to_form(self.cost, a > 0, b > 0)
         return form, a, b, faults + cost_faults + self.options.faults()
+
+
+def _uniform(size: int, other: Any, dtype: np.dtype) -> np.ndarray:
+    """Equal weights with the total of the `other` side, or else 1."""
+    total = 1 if other is None else np.fmax(np.asarray(other), 0).sum(dtype=np.float64)
+    return np.full(size, total / size, dtype)

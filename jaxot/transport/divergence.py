@@ -5,11 +5,13 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import buckets, is_plain
+from jaxot.core.checks import Maybe
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
@@ -21,6 +23,7 @@ from jaxot.engine.options import LOOSEST_TOL, Options
 from jaxot.transport.call import Call
 from jaxot.transport.entropic import Answer, solve_checked
 from jaxot.transport.solution import Solution
+from jaxot.transport.sparse import capacity
 
 
 def divergence(
@@ -60,25 +63,36 @@ def divergence(
     if d != e:
         raise ValueError(f"x and y need the same dimension, not {(n, d)} and {(m, e)}")
     own = [as_start(starts[k], ("f", "g"), size, size, dtype) for k, size in ((1, n), (2, m))]
-    value, usable_value, solutions = call.answer(functools.partial(_divergence, own))
+    plain = is_plain((call, own))
+    if plain:
+        own = [Maybe.padded(g, size, dtype) for g, size in zip(own, buckets(n, m), strict=True)]
+    core = functools.partial(_divergence, own)
+    value, usable_value, solutions = (call.padded() if plain else call).answer(core)
     for solution in solutions:
         report(solution)
+    if plain and full:
+        shapes, k = ((n, m), (n, n), (m, m)), call.options.support
+        solutions = tuple(
+            solution._unpadded(*shape, k and capacity(*shape, k))
+            for solution, shape in zip(solutions, shapes, strict=True)
+        )
     return (value, solutions) if full else usable_value
 
 
-@functools.partial(jax.jit, static_argnames="effort")
+@program
 @on_any_mesh
-def _divergence(starts: list[Array | None], call: Call, effort: Effort) -> tuple[Any, Array]:
+def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, Array]:
     """The value, that or NaN, and the solutions. `starts` are for the clouds with themselves."""
     cost = dataclasses.replace(call.cost, y=whole(call.cost.y))
-    across = solve_checked(dataclasses.replace(call, cost=cost), effort)
+    across = solve_checked(dataclasses.replace(call, cost=cost), effort=effort)
     x, y, (a, b) = cost.x, cost.y, across.weights
     options = dataclasses.replace(call.options, epsilon=across.solution.epsilon)
     fast = is_builtin(cost.metric) and options.method == "auto" and options.support is None
 
-    def with_itself(cloud: Array, weights: Array, start: Array | None) -> Answer:
+    def with_itself(cloud: Array, weights: Array, start: Any) -> Answer:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
-        return solve_checked(Call(own, weights, whole(weights), start, options), effort, fast)
+        inputs = Call(own, weights, whole(weights), start, options)
+        return solve_checked(inputs, effort=effort, is_self=fast)
 
     answers = across, with_itself(x, a, starts[0]), with_itself(sharded_like(y, x), b, starts[1])
     solutions = [answer.solution for answer in answers]

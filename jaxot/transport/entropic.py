@@ -1,20 +1,22 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxot.core.checks import positive
+from jaxot.core.buckets import is_plain
+from jaxot.core.checks import given_or, is_given, is_missing, positive, shifted
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
 from jaxot.costs.forms import Form
-from jaxot.costs.inputs import Cost, may_forbid
+from jaxot.costs.inputs import Cost, may_forbid, shape_and_type
 from jaxot.costs.spread import spread_and_offsets
+from jaxot.costs.types import Edges
 from jaxot.engine.attempts import Effort, Task
 from jaxot.engine.driver import Progress
 from jaxot.engine.gauge import evening
@@ -27,6 +29,7 @@ from jaxot.transport.call import Call
 from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution, written_out
+from jaxot.transport.sparse import capacity
 from jaxot.transport.unbalanced import Restated
 
 
@@ -97,7 +100,12 @@ def solve(
         method=method,
         diff=diff,
     )
-    return report(Call.checked(cost, a, b, init, options).answer(_solve))
+    call = Call.checked(cost, a, b, init, options)
+    if not is_plain(call):
+        return report(call.answer(_solve))
+    (n, m, _), k = shape_and_type(call.cost), call.options.support
+    slots = np.size(call.cost.rows) if isinstance(call.cost, Edges) else k and capacity(n, m, k)
+    return report(call.padded().answer(_solve)._unpadded(n, m, slots))
 
 
 class Answer(NamedTuple):
@@ -112,15 +120,15 @@ class Answer(NamedTuple):
     unsettled: Array
 
 
-@functools.partial(jax.jit, static_argnames="effort")
+@program
 @on_any_mesh
-def _solve(call: Call, effort: Effort) -> tuple[Solution, Array]:
-    answer = solve_checked(call, effort)
+def _solve(call: Call, *, effort: Effort) -> tuple[Solution, Array]:
+    answer = solve_checked(call, effort=effort)
     return answer.solution, answer.unsettled
 
 
-@functools.partial(jax.jit, static_argnames=("effort", "is_self"))
-def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
+@program
+def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answer:
     """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
     form, a, b, faults = call.resolved()
     options, init, rho, epsilon = call.options, call.init, call.options.rho, call.options.epsilon
@@ -128,8 +136,8 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
     patterned = forbids and rho is None
     cost = form if options.support and not (patterned and effort.search) else written_out(form)
     measured = form if form.has_quick_spread else cost  # so that no metric is evaluated again
-    spread, cold = spread_and_offsets(measured, a, b, rough=epsilon is not None)
-    epsilon = lax.stop_gradient(options.rel_epsilon * spread) if epsilon is None else epsilon
+    spread, cold = spread_and_offsets(measured, a, b, rough=is_given(epsilon))
+    epsilon = given_or(epsilon, lax.stop_gradient(options.rel_epsilon * spread))
     faults.append(positive("epsilon", epsilon))
 
     restated = None if rho is None or is_self else Restated.of(cost, a, b, rho, epsilon)
@@ -138,13 +146,13 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
         problem = Problem(cost, rows, cols, epsilon)
     else:
         problem, cold = restated.problem(cost), jnp.zeros_like(b)
-        init = None if init is None else init - restated.shifts[1]
+        init = shifted(init, -restated.shifts[1])
 
     goal = tol = options.tolerance(a.dtype)
-    if options.tol is None and options.method == "auto":
+    if options.method == "auto":
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
-        goal = tol * (0.01 if a.dtype == jnp.float64 else margin)
+        goal = given_or(options.tol, tol * (0.01 if a.dtype == jnp.float64 else margin))
     aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
     if restated is not None:
         goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
@@ -161,7 +169,7 @@ def solve_checked(call: Call, effort: Effort, is_self: bool = False) -> Answer:
         task = Task(options, spread, cold, init, forbids or bool(options.support), hard, effort)
         reached = reach(problem, task, goal, tol, max_steps, patterned)
         solved, dual = reached.restrict(problem), reached.progress.dual
-        verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=options.tol is None)
+        verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=is_missing(options.tol))
     return _answer(form, solved, reached, verdict, restated, (a, b), faults, options)
 
 

@@ -61,7 +61,8 @@ def reach(
     if not search:
         waits = needs_search(problem.cost, *problem.weights)
         reached = solve(problem, max_steps * ~waits)[1]
-        return reached._replace(unsettled=reached.unsettled | waits)
+        one_block = jnp.zeros(sum(problem.cost.shape), jnp.int32)
+        return reached._replace(unsettled=reached.unsettled | waits, blocks=one_block)
 
     trial = _TRIAL_STEPS * (options.method == "auto" and options.support is None)
     sound = max_steps > 0

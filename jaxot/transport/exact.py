@@ -1,7 +1,6 @@
 """Unregularised optimal transport, with a feasible plan and a proven gap."""
 
 import dataclasses
-import functools
 from types import ModuleType
 from typing import Any
 
@@ -11,14 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import cut, is_plain
+from jaxot.core.checks import given_or
 from jaxot.core.numerics import ByType, indices
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Status, any_fault, first_status, report
 from jaxot.core.trees import blank, is_traced, poison, pytree, select
 from jaxot.core.xla import sums, when
 from jaxot.costs.forms import Dense, Form, Sparse, Stored
 from jaxot.costs.inputs import Cost, shape_and_type
-from jaxot.costs.types import Points
+from jaxot.costs.padding import cut_form
+from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import Effort
 from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Problem
@@ -28,7 +31,7 @@ from jaxot.matching.problem import MatchingProblem
 from jaxot.matching.solver import optimal_matching
 from jaxot.transport.call import Call
 from jaxot.transport.certificate import Found, Goal, inner
-from jaxot.transport.exact_path import by_path
+from jaxot.transport.exact_path import DENSE_ENTRIES, by_path
 from jaxot.transport.interior import ADVANCES
 from jaxot.transport.plans import PlanResult
 
@@ -67,6 +70,12 @@ class Transport(PlanResult):
 
     def _matrix(self) -> Stored:
         return self._plan
+
+    _listed = _matrix
+
+    def _unpadded(self, n: int, m: int, slots: int | None) -> "Transport":
+        plan, weights = cut_form(self._plan, n, m, slots, 0), map(cut, self._marginals, (n, m))
+        return self._cut(n, m, _plan=plan, _marginals=tuple(weights))
 
     def _weights(self) -> tuple[Array, Array]:
         return self._marginals
@@ -117,13 +126,17 @@ def emd(
     plain &= known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING
     hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
     matching = plain and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
-    loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points)
+    loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points) and n * m > DENSE_ENTRIES
 
-    def core(call: Call, effort: Effort) -> tuple[Transport, Array]:
+    def core(inputs: Call, effort: Effort) -> tuple[Transport, Array | bool]:
         path = not matching or hidden or (call.weighted and effort.retry)
-        return _emd(call, matching, path, loose, effort)
+        result, may_improve = _emd(inputs, matching=matching, path=path, loose=loose, effort=effort)
+        return result, (path or call.weighted) and may_improve
 
-    return report(call.answer(core))
+    if not is_plain(call):
+        return report(call.answer(core))
+    slots = np.size(call.cost.rows) if isinstance(cost, Edges) else n if matching else None
+    return report(call.padded().answer(core)._unpadded(n, m, slots))
 
 
 def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
@@ -133,15 +146,15 @@ def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
     return uniform & (xp.sum(a > 0, dtype=np.int32) == xp.sum(b > 0, dtype=np.int32))
 
 
-@functools.partial(jax.jit, static_argnames=("matching", "path", "loose", "effort"))
+@program
 @on_any_mesh
 def _emd(
-    call: Call, matching: bool, path: bool, loose: bool, effort: Effort
+    call: Call, *, matching: bool, path: bool, loose: bool, effort: Effort
 ) -> tuple[Transport, Array]:
     """With both routes compiled in, the path takes over wherever no matching is certified."""
     form, a, b, faults = call.resolved()
     (n, m), options = form.shape, call.options
-    gap = jnp.asarray(_GAP.of(a.dtype) if options.gap is None else options.gap, a.dtype)
+    gap = jnp.asarray(given_or(options.gap, _GAP.of(a.dtype)), a.dtype)
     faults.append(Fault("gap must not be negative", ~(gap >= 0)))
     fixed, goal = lax.stop_gradient(form), Goal(*lax.stop_gradient((gap, a, b)))
     max_steps, most_paths = (
@@ -150,7 +163,7 @@ def _emd(
     match = jax.jit(lambda: _by_matching(fixed, goal, most_paths, call.weighted))
     matched, done = None, jnp.array(False)
     if not path:
-        found, max_steps, may_improve = match()[0], most_paths, jnp.array(call.weighted)
+        found, max_steps, may_improve = match()[0], most_paths, jnp.array(True)
     else:
         if matching:
             matched, done = when(_is_even(jnp, goal.a, goal.b, n, m), match, blank(match))

@@ -9,10 +9,11 @@ from jax import Array, lax
 
 from jaxot.balancing.pattern import on_pattern
 from jaxot.balancing.structure import needs_search, separating_shifts
+from jaxot.core.checks import is_missing
 from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.pairs import first_listing
 from jaxot.core.trees import blank, select
-from jaxot.core.xla import sums
+from jaxot.core.xla import sums, when
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.inputs import may_forbid
 from jaxot.costs.spread import spread_and_offsets
@@ -43,7 +44,7 @@ from jaxot.transport.interior import ADVANCES, interior_point
 _GROWTH = 2.0  # Of 1 / epsilon a stage: it certifies DOTmark's pairs in 23 to 54 steps.
 _ERROR_SHARE = 0.2  # Of the gap, that a stage's error may cost. 0.1 to 0.4 suit DOTmark alike.
 _FINEST_EPSILON = 1e-4  # In widths asked for. What epsilon adds to the gap is then negligible.
-_DENSE_ENTRIES = 2**18  # Up to here the path stays on all pairs, which compiles sooner.
+DENSE_ENTRIES = 2**18  # Up to here the path stays on all pairs, which compiles sooner.
 
 
 def by_path(
@@ -55,7 +56,7 @@ def by_path(
     if interior and not cost.is_storable:
         require_dense_size(cost.shape)
     storable = cost.is_storable or interior
-    sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > _DENSE_ENTRIES
+    sparse = not isinstance(cost, Sparse) and min(n, m) > 4 * SUPPORT and n * m > DENSE_ENTRIES
     sparse &= (tuned and not loose) or not storable
     searched, hasty = forbids and storable and effort.search, tuned and (forbids or storable)
     if searched or not (sparse and has_many_points(cost)):
@@ -71,16 +72,17 @@ def by_path(
         if interior:
             found = interior_point(problem, goal, max_steps, options)
             return found.progress, found
-        warm = sparse and tuned and options.start_epsilon is None
-        first = sparse_start(problem, max_steps) if warm else cold_start(problem)
+        first = cold = cold_start(problem).typed(cost.dtype)
+        if sparse and tuned:
+            warm = is_missing(options.start_epsilon)
+            first = when(warm, lambda: sparse_start(problem, max_steps).typed(cost.dtype), cold)
         spread, history = 4 * first.path.start, History.empty(options.history, cost.dtype)
 
         def steered(start: Start) -> Start:
             path = start.path._replace(growth=_GROWTH, highest=spread if hasty else jnp.inf)
             return Start(start.progress._replace(history=history), options.path(path))
 
-        adaptive = options.stage_tol is None
-        multilevel = adaptive and (sparse or isinstance(cost, Sparse))
+        multilevel, adaptive = sparse or isinstance(cost, Sparse), is_missing(options.stage_tol)
         progress, _, best = follow(
             problem,
             steered(first),
@@ -91,7 +93,7 @@ def by_path(
             support=Support.empty(cost, SUPPORT) if sparse else None,
             proof_tol=tightest if forbids and not storable else None,
             patience=PATIENCE if hasty else None,
-            retry=steered(cold_start(problem)) if hasty and effort.retry else None,
+            retry=steered(cold) if hasty and effort.retry else None,
         )
         plan = order.pairs(_without_repeats(best.primal.plan)) if sparse else best.primal.plan
         return progress, Found(plan, *order.restored(best.dual.f, best.dual.g), progress)
@@ -127,7 +129,7 @@ class _UntilCertified(Rule):
     max_steps: Array
     spread: Array
     forbids: bool
-    adaptive: bool
+    adaptive: Array | bool
 
     def memo(self, progress: Progress, support: Support | None) -> _Best:
         cost, a, b = self.problem.cost, self.goal.a, self.goal.b
@@ -139,7 +141,7 @@ class _UntilCertified(Rule):
         return _Best(primal, dual, progress.dual.g, primal.value, primal.value)
 
     def tol(self, memo: _Best) -> Array | float:
-        return memo.tol if self.adaptive else jnp.inf
+        return jnp.where(self.adaptive, memo.tol, jnp.inf)
 
     def is_settled(self, at: Position) -> Array:
         return self.goal.is_met(at.memo.primal, at.memo.dual)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.balancing.graph import Graph
+from jaxot.core.checks import given_or
 from jaxot.core.numerics import roundoff
 from jaxot.core.status import Status, first_status
 from jaxot.core.trees import State, repeat
@@ -161,10 +162,10 @@ def interior_point(problem: Problem, goal: Goal, max_steps: Array, options: Opti
     """Iterate until the bounds meet `goal`, or until `mu` stalls or is lost in rounding."""
     cost, a, b = problem.cost.stored(), goal.a, goal.b
     program = Program.of(cost, a, b)
-    growth = _GROWTH if options.growth is None else lax.stop_gradient(options.growth)
+    growth = lax.stop_gradient(given_or(options.growth, _GROWTH))
     start = starting_point(program)
-    if options.start_epsilon is not None and options.method == "barrier":
-        start = start._replace(mu=lax.stop_gradient(options.start_epsilon))
+    if options.method == "barrier":
+        start = start._replace(mu=lax.stop_gradient(given_or(options.start_epsilon, start.mu)))
 
     def certify(at: Iterate) -> tuple[Primal, Bound]:
         dual = bound(cost, _tightened(cost, at.g, a, b), a, b)

@@ -33,7 +33,7 @@ class EntropicVerdict(NamedTuple):
 
 
 def judge_entropic(
-    problem: Problem, dual: Dual, total: Array, tol: Array, may_loosen: bool
+    problem: Problem, dual: Dual, total: Array, tol: Array, may_loosen: Array | bool
 ) -> EntropicVerdict:
     """Measure the plan of `dual`, whose sums are to be right to `tol` of `total` at the most.
 
@@ -54,9 +54,9 @@ def judge_entropic(
         tuple(jnp.maximum(eps * abs(side) - OVERFLOW / 4 * epsilon, 0) for side in dual[:2]),
     )
     error = at.error / jnp.minimum(kernel.moved(at), total / weight) + _excess_rounding(mass, total)
-    if may_loosen:
+    if may_loosen is not False:
         rounding = jnp.nan_to_num(eps * abs(carried) / (epsilon * mass), posinf=0)
-        tol = jnp.clip(rounding, tol, LOOSEST_TOL)
+        tol = jnp.where(may_loosen, jnp.clip(rounding, tol, LOOSEST_TOL), tol)
     needed = eps * size / (_VALUE_SLACK * jnp.maximum(tol, eps**0.5))
     scale = abs(carried if problem.is_balanced else payoff) + epsilon * mass
     # An error under the tolerance, on lines whose potentials ran off, ruins the dual value.

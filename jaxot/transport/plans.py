@@ -4,14 +4,15 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import cut, is_plain, on_host, padded
 from jaxot.core.checks import as_array
+from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Result
 from jaxot.core.trees import per_member
@@ -24,12 +25,13 @@ F = TypeVar("F", bound=Callable[..., Any])
 def for_each_member(method: F) -> F:
     """Compile a result's method, and let it work on results out of `vmap`."""
 
-    @jax.jit
+    @program
     @on_any_mesh
+    @functools.wraps(method)
     def mapped(result: Result, *vectors: Array) -> Any:
         return per_member(method, result.status.ndim, result, *vectors)
 
-    return cast(F, functools.wraps(method)(lambda *arguments: mapped(*arguments)))
+    return cast(F, mapped)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,18 +46,48 @@ class PlanResult(Result, abc.ABC):
         """The plan of one batch member."""
 
     @abc.abstractmethod
+    def _listed(self) -> Form:
+        """A form with the layout of the plan, which takes no computing."""
+
+    @abc.abstractmethod
     def _weights(self) -> tuple[Array, Array]:
         """The weights of the rows and of the columns."""
 
-    @for_each_member
+    def _cut(self, n: int, m: int, **private: Any) -> Self:
+        """This padded result at the caller's size. Its methods will still run on the padded one."""
+        result = dataclasses.replace(self, f=cut(self.f, n), g=cut(self.g, m), **private)
+        object.__setattr__(result, "_padded", self)  # Being no field, it stays out of the pytree.
+        return result
+
+    def _worker(self, *operands: Any) -> Self:
+        """The result whose programs serve this one."""
+        return getattr(self, "_padded", self) if is_plain(operands) else self
+
     def plan(self) -> Array:
         """The dense (n, m) plan. It is refused past 2**28 entries."""
-        require_dense_size((len(self.f), len(self.g)))
+        shape, worker = (self.f.shape[-1], self.g.shape[-1]), self._worker()
+        require_dense_size(shape)
+        return self._dense() if worker is self else cut(worker._dense(), *shape)
+
+    def edges(self) -> Edges:
+        """The entries of a sparse plan. Slots that hold no mass have row -1."""
+        worker = self._worker()
+        edges: Any = worker._edges()
+        if worker is self:
+            return edges
+        listed: Any = self._listed()
+        parts = (cut(part, len(listed.values)) for part in (edges.rows, edges.cols, edges.values))
+        rows, cols, values = parts
+        return Edges(
+            rows, on_host(lambda c: c.clip(0, len(self.g) - 1), cols), values, listed.shape
+        )
+
+    @for_each_member
+    def _dense(self) -> Array:
         return self._matrix().todense()
 
     @for_each_member
-    def edges(self) -> Edges:
-        """The entries of a sparse plan. Slots that hold no mass have row -1."""
+    def _edges(self) -> Edges:
         plan = self._matrix()
         if not isinstance(plan, Sparse):
             raise ValueError("this plan is not sparse: use plan(), or solve with support=k")
@@ -63,11 +95,17 @@ class PlanResult(Result, abc.ABC):
 
     def apply(self, v: ArrayLike) -> Array:
         """`P @ v` for `v` of shape (m,) or (m, k), with the batch's axes first if there are any."""
-        return self._dot(self._operand(v, self.g))
+        v, worker = _operand(v, self.g), self._worker(v)
+        if worker is self:
+            return self._dot(v)
+        return cut(worker._dot(padded(v, len(worker.g))), len(self.f))
 
     def apply_transpose(self, u: ArrayLike) -> Array:
         """`P.T @ u` for `u` of shape (n,) or (n, k)."""
-        return self._tdot(self._operand(u, self.f))
+        u, worker = _operand(u, self.f), self._worker(u)
+        if worker is self:
+            return self._tdot(u)
+        return cut(worker._tdot(padded(u, len(worker.f))), len(self.g))
 
     @for_each_member
     def _dot(self, v: Array) -> Array:
@@ -77,15 +115,16 @@ class PlanResult(Result, abc.ABC):
     def _tdot(self, u: Array) -> Array:
         return self._matrix().tdot(_without_padding(u, self._weights()[0]))
 
-    def _operand(self, values: Any, potential: Array) -> Array:
-        values = as_array(values, potential.dtype)
-        if values.shape == potential.shape[-1:]:
-            return jnp.broadcast_to(values, potential.shape)
-        if values.shape[: potential.ndim] != potential.shape or values.ndim > potential.ndim + 1:
-            raise ValueError(
-                f"expected shape {potential.shape}, or that with one more axis, not {values.shape}"
-            )
-        return values
+
+def _operand(values: Any, potential: Array) -> Array:
+    values = as_array(values, potential.dtype)
+    if values.shape == potential.shape[-1:] and potential.ndim > 1:
+        return jnp.broadcast_to(values, potential.shape)
+    if values.shape[: potential.ndim] != potential.shape or values.ndim > potential.ndim + 1:
+        raise ValueError(
+            f"expected shape {potential.shape}, or that with one more axis, not {values.shape}"
+        )
+    return values
 
 
 def _without_padding(values: Array, weights: Array) -> Array:

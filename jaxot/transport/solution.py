@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxot.balancing.pattern import within
+from jaxot.core.buckets import cut_both, cut_vectors
 from jaxot.core.status import Status
 from jaxot.core.trees import pytree
 from jaxot.core.xla import isolated
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
+from jaxot.costs.padding import cut_form
 from jaxot.engine.driver import History
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.transport.plans import PlanResult, for_each_member
@@ -49,10 +51,25 @@ class Solution(PlanResult):
     _dual: Dual = dataclasses.field(repr=False)
 
     @property
-    @for_each_member
     def transport_cost(self) -> Array:
         """`<P, C>`."""
+        return self._worker()._transport_cost()
+
+    @for_each_member
+    def _transport_cost(self) -> Array:
         return self._matrix(lambda cost: cost).sum(1).sum()
+
+    def _unpadded(self, n: int, m: int, slots: int | None) -> "Solution":
+        """With the shapes that it has under `jit`, so that it can start a loop there."""
+        problem, (f, g, s, t), blocks = self._problem, self._dual, self._blocks
+        sides = (problem.rows, f, s), (problem.cols, g, t)
+        (rows, f, s), (cols, g, t) = map(cut_vectors, sides, (n, m))
+        problem = Problem(cut_form(problem.cost, n, m, slots), rows, cols, problem.epsilon)
+        blocks = None if blocks is None else cut_both(blocks, len(self.f), n, m)
+        return self._cut(n, m, _problem=problem, _blocks=blocks, _dual=Dual(f, g, s, t))
+
+    def _listed(self) -> Form:
+        return self._problem.cost
 
     def _matrix(self, times: Callable[[Array], Array] | None = None) -> Form:
         """Costs between points are computed anew, so that results stay small."""

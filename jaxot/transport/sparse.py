@@ -1,14 +1,17 @@
 """Entropic transport on a support of about k pairs a point, with a bound on what that drops."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.checks import given_or, is_missing
 from jaxot.core.pairs import Pairs, is_repeat
 from jaxot.core.trees import State, blank, repeat
-from jaxot.core.xla import sums
+from jaxot.core.xla import sums, when
 from jaxot.costs.forms import Sparse
 from jaxot.engine.attempts import Task, follow
-from jaxot.engine.driver import Progress
+from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.multiscale import sparse_start
 from jaxot.engine.order import Order, has_many_points
@@ -23,6 +26,11 @@ _APPROACH_STEPS = 300  # Of that path: five times the 64 that it takes to 1e-5 o
 _EXACT_TAIL = 2**32  # Up to this many pairs one pass over all is cheap beside the solve.
 
 
+def capacity(n: int, m: int, k: int) -> int:
+    """The slots of a total support for `k` pairs a line."""
+    return min(n * m, (2 * k + 4) * (n + m))
+
+
 def solve_sparse(
     task: Task, problem: Problem, tol: Array, max_steps: Array, proof_tol: Array | None
 ) -> tuple[Progress, Sparse, Array]:
@@ -30,17 +38,19 @@ def solve_sparse(
     order, options, (n, m) = Order.of(problem.cost), task.options, problem.cost.shape
     progress, path = task.start(problem)
     problem, g = order.problem(problem), order.sorted(None, progress.dual.g)[1]
-    if task.init is None and options.start_epsilon is None and has_many_points(problem.cost):
-        progress, path = sparse_start(problem, max_steps)
-        g, path = progress.dual.g, options.path(path)
-    start = Start(Progress.at(problem, g, options.history)._replace(steps=progress.steps), path)
+    start = Start(Progress.at(problem, g), path).typed(g.dtype)
+    if has_many_points(problem.cost):
+        cold = is_missing(task.init) & is_missing(options.start_epsilon)
+        start = when(cold, lambda: sparse_start(problem, max_steps).typed(g.dtype), start)
+    history, path = History.empty(options.history, g.dtype), options.path(start.path)
+    start = Start(start.progress._replace(history=history), path)
 
     k = min(options.support or 0, max(n, m))
     budget = max_steps // 2
     budget = budget if options.method == "sk" else jnp.minimum(budget, _APPROACH_STEPS)
     loose, empty = jnp.maximum(tol, _APPROACH_TOL), Support.empty(problem.cost, max(k, 4))
     near = follow(problem, start, loose, budget, options.stage, support=empty, proof_tol=proof_tol)
-    max_steps, capacity = max_steps * ~near.progress.infeasible, min(n * m, (2 * k + 4) * (n + m))
+    max_steps, slots = max_steps * ~near.progress.infeasible, capacity(n, m, k)
 
     def surveyed(support: Sparse, progress: Progress) -> State:
         dropped, pairs = _survey(problem, support, progress.dual, k, options.support_threshold)
@@ -52,7 +62,7 @@ def solve_sparse(
         return State(support=support, progress=progress, dropped=dropped, groups=groups, more=more)
 
     def update(state: State) -> State:
-        support = union(problem.cost, state.groups, capacity)[0]
+        support = union(problem.cost, state.groups, slots)[0]
         end = follow(
             problem.on(support), Start(state.progress, last), tol, max_steps, options.stage
         )
@@ -60,8 +70,8 @@ def solve_sparse(
 
     assert near.support is not None
     first, last = surveyed(near.support.cost, near.progress), path._replace(first=0.0)
-    first.support, first.more = blank(lambda: union(problem.cost, first.groups, capacity)[0]), True
-    updates = _UPDATES if options.support_updates is None else options.support_updates
+    first.support, first.more = blank(lambda: union(problem.cost, first.groups, slots)[0]), True
+    updates = given_or(options.support_updates, _UPDATES)
     end = repeat(update, jnp.maximum(updates, 1), **vars(first))
     f, g, s, t = end.progress.dual
     (f, s), (g, t) = order.restored((f, s), (g, t))
@@ -70,7 +80,7 @@ def solve_sparse(
 
 
 def _survey(
-    problem: Problem, support: Sparse, dual: Dual, k: int, threshold: Array | None
+    problem: Problem, support: Sparse, dual: Dual, k: int, threshold: Any
 ) -> tuple[Array, Pairs]:
     """A bound on the share of mass that `dual` puts outside `support`, and the pairs to use next.
 
@@ -101,6 +111,6 @@ def _survey(
     else:
         far = sums(m * jnp.exp(tops[0] / epsilon), n * jnp.exp(tops[1] / epsilon)).min()
     if threshold is not None:
-        listed &= costs - f[rows] - g[cols] <= threshold
+        listed &= costs - f[rows] - g[cols] <= given_or(threshold, jnp.inf)
     moved = problem.rows.share(problem.rows.around(dual.f, epsilon).demand(dual.s))
     return (near + far) / (moved * problem.rows.weights.sum()), (rows, cols, listed)
