@@ -132,7 +132,7 @@ def test_padding_takes_no_other_route(shape):
 @pytest.mark.parametrize("form", [np.asarray, jax.device_put, as_edges])
 def test_new_sizes_and_options_compile_nothing(form):
     random = np.random.default_rng(0)
-    jaxot.assign(form(np.eye(1)))
+    jaxot.assign(form(np.eye(3)))
     with compilations() as compiled:
         for n, m in (1, 16), (16, 1), (4, 4), (3, 5), (0, 2):
             cost, mask = random.random((n, m)), np.arange(n) != 1

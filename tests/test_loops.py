@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from jaxot.core import xla
+from jaxot.core.programs import forget_programs
 from jaxot.core.xla import LONGEST_REDUCTION, as_one_kernel, put
 
 
@@ -19,6 +20,15 @@ def test_put_is_an_indexed_update_that_drops_what_is_past_the_end(how):
     index = jnp.array([4, 6, 0, 9, 2, 5 if how == "set" else 4])
     found = jax.jit(lambda array: as_one_kernel(lambda: put(array, index, values, how)))(array)
     np.testing.assert_array_equal(found, getattr(array.at[index], how)(values, mode="drop"))
+
+
+def test_one_kernel_may_have_inputs_that_xla_finds_unused():
+    def squared(x, dead):
+        step = lambda _, pair: (pair[0] ** 2, pair[1] + 1)  # noqa: E731
+        return as_one_kernel(lambda: jax.lax.fori_loop(0, 3, step, (x, dead))[0])
+
+    assert jax.jit(squared)(2.0, np.ones(3)) == 256
+    assert jax.jit(jax.vmap(squared))(np.ones(0), np.ones((0, 3))).shape == (0,)
 
 
 def test_a_batch_of_batches_of_assignments():
@@ -49,7 +59,7 @@ def test_when_skips_for_a_batch_that_does_not_need_it():
 def is_hinted():
     """Whether a fresh program holds the hint. Its answer must be right either way."""
     cost = np.outer([1.0, 2, 3], [1, 2, 3])
-    jax.clear_caches()
+    forget_programs()
     exported = jax.export.export(jax.jit(lambda cost: jaxot.assign(cost).total))(cost)
     assert exported.call(cost) == 10
     return "xla_cpu_small_call" in exported.mlir_module()
@@ -60,7 +70,7 @@ def unprobed():
     xla._accepts_hint.cache_clear()
     yield
     xla._accepts_hint.cache_clear()
-    jax.clear_caches()
+    forget_programs()
 
 
 def test_the_hint_has_an_off_switch(unprobed, monkeypatch):
@@ -71,8 +81,8 @@ def test_the_hint_has_an_off_switch(unprobed, monkeypatch):
 
 REJECTIONS = {
     "trace": lambda outputs, **_: 1 / 0,
-    "compile": lambda outputs, **_: jax.ffi.ffi_call("unknown", jax.typeof(outputs))(outputs),
-    "run": lambda outputs, **_: outputs + 1,
+    "compile": lambda outputs, **_: [jax.ffi.ffi_call("unknown", outputs[0])(outputs[0])],
+    "run": lambda outputs, **_: [outputs[0] + 1],
 }
 
 

@@ -9,7 +9,7 @@ SLICE = {
     "solve array rough init": np.float64,
     "divergence 20-D blockwise euclidean rho": np.float64,
     "emd 2-D multiscale": np.float32,
-    "assign array dense limit": np.float32,
+    "assign array lean limit": np.float32,
     "balance Edges dense init": np.float32,
 }
 

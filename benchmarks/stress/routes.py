@@ -39,7 +39,10 @@ ROUTES = (
     Route("emd", "metric", "dense", ("bare",), _SQUARE),
     Route("emd", "array", "sparse", (), _WIDE),
     Route("emd", "2-D", "multiscale", (), _WIDE),
-    Route("assign", "array", "dense", ("limit",), _WIDE),
+    Route("assign", "array", "lean", ("limit",), _WIDE),
+    Route("assign", "array", "lean", ("bare",), _SQUARE),
+    Route("assign", "array", "lean", ("limit", "plain"), _WIDE),
+    Route("assign", "2-D", "lean", ("limit",), _WIDE[::-1]),
     Route("assign", "array", "rough", ("limit",), _WIDE),
     Route("assign", "array", "sparse", ("bare",), _LARGE),
     Route("assign", "Edges", "dense", ("limit",)),
@@ -59,6 +62,7 @@ FULL_SIZE = (
 
 _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     "dense": [],
+    "lean": [],
     "rough": [
         (kernel, "_ROUGH_ENTRIES", 0),
         (pattern, "_TRIAL_ENTRIES", 0),
@@ -82,6 +86,7 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     ],
 }
 _LANDMARKS = {
+    "lean": [(solver, "augment_once")],
     "multiscale": [(multiscale, "_merged")],
     "sparse": [(support.Support, "moved"), (pricing, "best")],
     "blockwise": [(forms.Lazy, "dot")],

@@ -1,5 +1,6 @@
 """One trial of each solver: state a problem in a form, solve it under `jit`, and check it."""
 
+import warnings
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -23,7 +24,8 @@ class Route(NamedTuple):
     """"array", "Edges", "metric" (`Points` that look their cost up), or `Points` in "2-D" etc."""
     way: str = "dense"
     options: tuple[str, ...] = ()
-    """"rho", "init", "limit", "euclidean", or "bare" for a square with no weights or masks."""
+    """"rho", "init", "limit", "euclidean", "bare" for a square with no weights or masks, or "plain"
+    for a call outside `jit`, which pads by itself."""
     shape: tuple[int, int] = (24, 30)
 
     def __str__(self) -> str:
@@ -172,6 +174,8 @@ def emd(random: Generator, route: Route, problem: Problem) -> Outcome:
 
 
 def assign(random: Generator, route: Route, problem: Problem) -> Outcome:
+    if plain := "plain" in route.options:
+        route = route._replace(shape=problem.cost.shape)
     cost, a, b = _padded(route, problem)
     options: dict[str, Any] = {} if a is None else {"row_mask": a > 0, "col_mask": b > 0}
     limit = np.inf
@@ -181,7 +185,8 @@ def assign(random: Generator, route: Route, problem: Problem) -> Outcome:
         limit = [np.inf, random.choice(usual), huge][random.integers(3)]
         options["limit"] = problem.dtype(limit)
         limit = float(options["limit"])
-    result = _assign(cost, **options)
+    with warnings.catch_warnings(action="ignore", category=jaxot.SolveWarning):
+        result = (jaxot.assign if plain else _assign)(cost, **options)
     if not result.converged:
         return Outcome(_status(result), checks.best_matching(problem, limit) is not None)
     cols = np.asarray(result.cols)[: len(problem.a)]

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 from jaxot.core.numerics import indices, matmul
 from jaxot.core.sharding import is_on_mesh
@@ -54,23 +56,36 @@ def one_by_one(compute: Callable[[], T]) -> T:
 
     @call.def_vmap
     def batched(size: int, mapped: list[bool], *inputs: Array) -> tuple[T, Any]:
-        def member(index: Array) -> T:
-            return call(*(x[index] if m else x for x, m in zip(inputs, mapped, strict=True)))
+        def lane(part: np.ndarray) -> T:
+            own = slice(part[0], part[-1] + 1)
+            return in_turn(*(x[own] if m else x for x, m in zip(inputs, mapped, strict=True)))
 
         def in_lanes() -> T:
             # XLA runs loops that do not depend on each other on different threads.
-            members = indices(size)
-            lanes = jnp.array_split(members, _LANES if size >= _LANES * _FEWEST_A_LANE else 1)
-            parts = [lax.map(member, lane) for lane in lanes]
+            if size < _LANES * _FEWEST_A_LANE:
+                return in_turn(*inputs)
+            parts = map(lane, np.array_split(np.arange(size), _LANES))
             return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
-        def together() -> T:
-            return jax.vmap(evaluate, tuple(0 if m else None for m in mapped))(*inputs)
-
-        outputs = lax.platform_dependent(cpu=in_lanes, default=together)
+        in_turn, together = _in_turn(call, mapped), _together(evaluate, mapped)
+        outputs = lax.platform_dependent(cpu=in_lanes, default=lambda: together(*inputs))
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call(*inputs)
+
+
+def _in_turn(call: Callable[..., T], mapped: list[bool]) -> Callable[..., T]:
+    def loop(*inputs: Array) -> T:
+        def member(own: list[Array]) -> T:
+            return call(*(o if m else x for o, x, m in zip(own, inputs, mapped, strict=True)))
+
+        return lax.map(member, [x if m else None for x, m in zip(inputs, mapped, strict=True)])
+
+    return loop
+
+
+def _together(call: Callable[..., T], mapped: list[bool]) -> Callable[..., T]:
+    return jax.vmap(call, tuple(0 if m else None for m in mapped))
 
 
 def when(needed: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
@@ -101,15 +116,63 @@ def as_one_kernel(compute: Callable[[], T], longest_reduction: float = 0) -> T:
     unwanted = longest_reduction > LONGEST_REDUCTION or os.environ.get("JAXOT_ONE_KERNEL") == "0"
     if may_be_sharded or unwanted or not _accepts_hint():
         return evaluate(*inputs)
-    merged = functools.partial(one_by_one, lambda: _hinted(evaluate, *inputs))
-    return lax.platform_dependent(cpu=merged, default=lambda: evaluate(*inputs))
+    return _merged(evaluate, evaluate)(*inputs)
+
+
+def _merged(on_cpu: Callable[..., T], elsewhere: Callable[..., T]) -> Callable[..., T]:
+    """The hinted call. Under `vmap` the members take turns inside the one kernel."""
+    on_cpu = jax.jit(on_cpu)
+
+    @jax.custom_batching.custom_vmap
+    def call(*inputs: Array) -> T:
+        hinted, other = functools.partial(_hinted, on_cpu), _deferred(elsewhere, like=on_cpu)
+        return lax.platform_dependent(*inputs, cpu=hinted, default=other)
+
+    @call.def_vmap
+    def batched(size: int, mapped: list[bool], *inputs: Array) -> tuple[T, Any]:
+        outputs = _merged(_in_turn(on_cpu, mapped), _together(elsewhere, mapped))(*inputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return call
+
+
+def _deferred(function: Callable[..., T], like: Any) -> Callable[..., T]:
+    """`function`, traced only if it is lowered. It returns the types of the jitted `like`.
+
+    To batch nested loops for a platform that is not in use took half of the time of tracing.
+    """
+
+    def call(*inputs: Array) -> T:
+        traced = like.trace(*inputs)
+        outputs = _deferred_p.bind(*inputs, function=function, types=tuple(traced.jaxpr.out_avals))
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), outputs)
+
+    return call
+
+
+def _call_deferred(*inputs: Array, function: Callable[..., Any], types: Any) -> list[Array]:
+    return jax.tree.leaves(function(*inputs))
+
+
+_deferred_p = Primitive("jaxot_deferred")
+_deferred_p.multiple_results = True
+_deferred_p.def_impl(_call_deferred)
+_deferred_p.def_abstract_eval(lambda *_, function, types: types)
+mlir.register_lowering(_deferred_p, mlir.lower_fun(_call_deferred))
 
 
 def _hinted(function: Callable[..., T], *inputs: Array) -> T:
     from jax.experimental.xla_metadata import set_xla_metadata  # late, since it may go away
 
-    outputs = jax.jit(function)(*inputs)
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    def reading_all(*inputs: Array) -> tuple[T, Array]:
+        """XLA aborts on an input that it finds unused, so one more output depends on each."""
+        firsts = (lax.slice(x, (0,) * x.ndim, (1,) * x.ndim).reshape(()) for x in inputs)
+        return function(*inputs), functools.reduce(lax.add, map(jnp.float32, firsts))
+
+    if not all(x.size for x in inputs):
+        return function(*inputs)
+    outputs = jax.jit(reading_all)(*lax.optimization_barrier(inputs))  # A constant goes unused too.
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
 @functools.cache
@@ -117,10 +180,13 @@ def _accepts_hint() -> bool:
     """Whether a hinted loop of reductions and updates compiles, and gives the right answer."""
 
     def loop(values: Array) -> Array:
-        return lax.while_loop(lambda v: v.min() < 2, lambda v: put(v, first_least(v)[0], 2), values)
+        def mend(values: Array) -> Array:
+            return put(values, lax.convert_element_type(lowest(values), np.int32), 2)
+
+        return lax.while_loop(lambda values: lowest(values) < 2, mend, values)
 
     def probe() -> bool:
-        values = np.arange(LONGEST_REDUCTION, dtype=np.float32)
+        values = np.arange(4 * LONGEST_REDUCTION, dtype=np.float32)
         with jax.default_device("cpu"):
             return np.array_equal(jax.jit(lambda v: _hinted(loop, v))(values), values.clip(2))
 
@@ -155,11 +221,55 @@ def take(vector: Array, index: Array) -> Array:
     return vector.at[index].get(**IN_RANGE)
 
 
+def at_once(*terms: tuple[str, Array], axis: int = -1) -> tuple[Array, ...]:
+    """The "min", "max" or "add" of each of some arrays of one shape. It has no derivative.
+
+    XLA cuts a lone reduction into a tree of scalar loops, but makes one vector loop of several.
+    For 100 to 256 numbers that compiles in half the time, and runs 3 to 10 times as fast.
+    """
+    hows, arrays = zip(*terms, strict=True)
+
+    def neutral(how: str, dtype: np.dtype) -> Any:
+        most = np.inf if jnp.issubdtype(dtype, jnp.floating) else np.iinfo(dtype).max
+        return np.asarray({"min": most, "max": -most, "add": 0}[how], dtype)
+
+    def join(left: Any, right: Any) -> tuple[Array, ...]:
+        return tuple(getattr(lax, how)(*pair) for how, *pair in zip(hows, left, right, strict=True))
+
+    starts = tuple(neutral(how, array.dtype) for how, array in zip(hows, arrays, strict=True))
+    return lax.reduce(arrays, starts, join, [axis % arrays[0].ndim])
+
+
+def lowest(values: Array, axis: int = -1) -> Array:
+    """The minimum along an axis, by `at_once`."""
+    return lax.min(*at_once(("min", values), ("min", values), axis=axis))
+
+
+def highest(values: Array) -> Array:
+    """The maximum of a vector, by `at_once`."""
+    return lax.max(*at_once(("max", values), ("max", values)))
+
+
 def first_least(values: Array) -> tuple[Array, Array]:
     """Position and value of the minimum, by two reductions: 1.8 times as fast as argmin."""
-    least = values.min()
-    index = indices(len(values))
-    return jnp.where(values == least, index, len(values) - 1).min(), least
+    least = lowest(values)
+    return lowest(jnp.where(values == least, indices(len(values)), len(values) - 1)), least
+
+
+def next_true(flags: Array, start: Array) -> Array:
+    """The first position from `start` on that holds True, or else the length.
+
+    A CPU steps there, so that a visit to each of them takes linear time in all.
+    """
+    size, index = len(flags), indices(len(flags))
+
+    def is_passed(position: Array) -> Array:
+        return (position < size) & ~lax.dynamic_index_in_dim(flags, position, keepdims=False)
+
+    return lax.platform_dependent(
+        cpu=lambda: lax.while_loop(is_passed, lambda position: position + 1, start),
+        default=lambda: jnp.where(flags & (index >= start), index, size).min(),
+    )
 
 
 def first_max(values: Array) -> Array:

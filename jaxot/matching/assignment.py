@@ -16,7 +16,7 @@ from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
 from jaxot.core.trees import poison, pytree
-from jaxot.core.xla import opaque
+from jaxot.core.xla import lowest, opaque
 from jaxot.costs.forms import Form, Stored
 from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shape_and_type, to_form
 from jaxot.costs.metrics import sqeuclidean
@@ -27,6 +27,8 @@ from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate, judge_matching
 from jaxot.matching.problem import MatchingProblem
 from jaxot.matching.solver import optimal_matching
+
+_PATHLESS = 256  # Up to this bucket, compiling the path costs what a thousand plain calls save.
 
 
 @pytree
@@ -94,11 +96,13 @@ def assign(
     inputs = cost, *masks, limit, max_steps
     if plain := is_plain(inputs):
         inputs = _in_buckets(*inputs)
+    small = plain and min(buckets(n, m)) <= _PATHLESS
+    statics = {"maximize": bool(maximize), "integer": integer, "pathless": small}
 
     def core(effort: Effort) -> tuple[Assignment, Array]:
-        return _assign(*inputs, None, maximize=bool(maximize), integer=integer, effort=effort)
+        return _assign(*inputs, None, effort=effort, **statics)
 
-    result = escalate(core, Effort(search=False, retry=False), inputs)
+    result = escalate(core, THOROUGH if small else Effort(search=False, retry=False), inputs)
     if plain:
         cols, f, g = cut(result.cols, n), cut(result.f, n), cut(result.g, m)
         result = dataclasses.replace(result, cols=cols, f=f, g=g)
@@ -140,7 +144,7 @@ def assign_checked(
 ) -> Assignment:
     """`assign` on checked arguments, optionally from the column potential `init`."""
     inputs = cost, row_mask, col_mask, None, _default_steps(*shape_and_type(cost)[:2]), init
-    return _assign(*inputs, maximize=False, integer=False, effort=THOROUGH)[0]
+    return _assign(*inputs, maximize=False, integer=False, pathless=False, effort=THOROUGH)[0]
 
 
 @program
@@ -155,6 +159,7 @@ def _assign(
     *,
     maximize: bool,
     integer: bool,
+    pathless: bool,
     effort: Effort,
 ) -> tuple[Assignment, Array]:
     """The result, and whether it pays gates that only a retry would lower."""
@@ -169,22 +174,24 @@ def _assign(
     wrong = any_fault(faults)
 
     masked = row_mask is not None or col_mask is not None
-    problem = MatchingProblem(form, rows, cols, price, None, integer or _is_whole(form), masked)
+    whole = integer or _is_whole(form)
+    problem = MatchingProblem(form, rows, cols, price, None, whole, masked, not may_forbid(cost))
     if n != m or masked or limit is not None:
         surplus = cols.sum() - rows.sum()
         all_used = (surplus == 0) & (price == jnp.inf)
         row_price = jnp.where(surplus < 0, 0, price)
         col_price = jnp.where((surplus < 0) | all_used, price, 0)
         problem = dataclasses.replace(problem, row_price=row_price, col_price=col_price)
-    max_steps = jnp.where(wrong, 0, max_steps)
+    max_steps = jnp.where(wrong, 0, max_steps).astype(jnp.int32)
     may_be_gated = may_forbid(cost) or limit is not None
     gated = may_be_gated and effort.retry
-    found, gates, lowered = optimal_matching(problem, max_steps.astype(jnp.int32), init, gated)
+    best = optimal_matching(problem, max_steps, init, gated, pathless)
+    found, lowered = best.matching, best.gates.lowered(problem) if gated else problem
 
     paid, proof = problem.paid(found.cols), Certificate.of(problem, found)
     # Potentials as large as a gate prove only how many gates must be paid.
     optimal = proof.holds & jnp.isfinite(paid.sum())
-    optimal &= judge_matching(gates.lowered(problem) if gated else problem, lowered, integer)
+    optimal &= judge_matching(lowered, best.lowered, integer)
     if integer:
         optimal &= jnp.abs(paid).sum() * roundoff(paid) < 2
     unfinished = found.waiting(problem.row_price).any()
@@ -203,7 +210,7 @@ def _assign(
     result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
     if gated or not may_be_gated:
         return result, jnp.array(False)
-    pays_gates = Gates.suspected(problem, problem.charges(found)).least < jnp.inf
+    pays_gates = Gates.suspected(problem, lax.stop_gradient(problem.charges(found))).least < jnp.inf
     return result, pays_gates & ~(unfinished | found.stuck | wrong)
 
 
@@ -212,4 +219,4 @@ def _is_whole(cost: Form) -> Array | bool:
     if not isinstance(cost, Stored):
         return False
     sample = cost.values.ravel()[:: cost.values.size // 4096 | 1]
-    return jnp.all(jnp.floor(sample) == sample)
+    return lowest(jnp.int32(jnp.floor(sample) == sample)) > 0

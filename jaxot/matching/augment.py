@@ -9,9 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.core.pairs import first_kept
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import as_one_kernel, put
+from jaxot.core.xla import next_true, put
 from jaxot.matching.frontiers import AllPairs, Listed
 from jaxot.matching.problem import Matching
 
@@ -19,13 +18,14 @@ from jaxot.matching.problem import Matching
 def augment(
     graph: AllPairs | Listed, start: Matching, ceiling: Array, max_steps: Array
 ) -> Matching:
-    """Match each waiting row, or raise it to its ceiling. Matched columns stay matched."""
+    """Match each waiting row, or raise it to its ceiling. Matched columns stay matched.
+
+    It is written to fit `as_one_kernel`.
+    """
     n, waiting = len(start.cols), start.waiting(ceiling)
-    queue = first_kept(waiting, n)[0]
-    most = jnp.minimum(waiting.sum(dtype=jnp.int32), max_steps - start.steps)
 
     def place(state: State) -> State:
-        old, source = state.matching, queue[state.count]
+        old, source = state.matching, state.source
         path = _shortest_path(graph, old, ceiling, source, graph.empty(state.frontier))
         stuck = path.length == jnp.inf
         length = jnp.where(stuck, 0, path.length)
@@ -34,13 +34,13 @@ def augment(
         f = put(put(settled.f, source, length, "add"), left_out, ceiling[path.end_row])
         cols, rows = _flipped(put(old.cols, left_out, -1), old.rows, path)
         new = Matching(cols, rows, f, settled.g, old.steps + 1, stuck)
-        return State(matching=new, frontier=path.frontier, more=~stuck)
+        source = next_true(waiting, source + 1)
+        more = ~stuck & (source < n)
+        return State(matching=new, frontier=path.frontier, source=source, more=more)
 
-    def place_all() -> Matching:
-        state = repeat(place, most, matching=start, frontier=graph.empty(), more=~start.stuck)
-        return state.matching
-
-    return as_one_kernel(place_all, graph.longest_reduction)
+    source = next_true(waiting, jnp.int32(0))
+    first = {"source": source, "frontier": graph.empty(), "more": ~start.stuck & (source < n)}
+    return repeat(place, max_steps - start.steps, matching=start, **first).matching
 
 
 def _shortest_path(

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices
 from jaxot.core.trees import State, select
-from jaxot.core.xla import first_least, put, take
+from jaxot.core.xla import first_least, lowest, put, take
 from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.matching.problem import Matching
 
@@ -49,10 +49,10 @@ class AllPairs(NamedTuple):
         better = (through < frontier.distance) & ~frontier.closed
         distance = jnp.where(better, through, frontier.distance)
         waiting = jnp.where(frontier.closed, jnp.inf, distance)
-        least = waiting.min()
+        least = lowest(waiting)
         rank = indices(m) + jnp.where(taken, jnp.int32(m), 0)
         tied = waiting <= least + jnp.where(taken, 0, self.rounding)
-        rank = jnp.where(tied, rank, 2 * m - 1).min()  # free columns win ties
+        rank = lowest(jnp.where(tied, rank, 2 * m - 1))  # free columns win ties
         closed = frontier.closed | (indices(m) == rank - m)
         free = Nearest(rank % m, jnp.where(rank < m, least, jnp.inf))
         matched = Nearest(rank % m, jnp.where(rank < m, jnp.inf, least))
@@ -146,7 +146,7 @@ class Listed(NamedTuple):
         col, rest = block * width + place, jnp.where(indices(width) == place, jnp.inf, waiting)
         queue = queue._replace(
             stamp=put(queue.stamp, col, queue.search + 1),
-            block_least=put(queue.block_least, block, rest.min()),
+            block_least=put(queue.block_least, block, lowest(rest)),
             closed=put(queue.closed, queue.closed_count, col),
             closed_count=queue.closed_count + (distance < jnp.inf),
         )

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.metrics import is_builtin
+from jaxot.core.xla import at_once, highest, lowest
+from jaxot.costs.forms import Form, Stored
 from jaxot.engine.gauge import dwarfs
 from jaxot.matching.problem import MatchingProblem
 
@@ -32,9 +32,10 @@ class Gates(NamedTuple):
     @classmethod
     def suspected(cls, problem: MatchingProblem, paid: Array) -> "Gates":
         """About the largest of the `charges` of a matching if they dwarf the rest, or else none."""
-        largest = jnp.where(paid.max() >= -paid.min(), paid.max(), paid.min())
+        high, low = at_once(("max", paid), ("min", paid))
+        largest = jnp.where(high >= -low, high, low)
         least = jnp.abs(largest) / 2
-        if _has_fixed_costs(problem):
+        if problem.fixed_costs:
             limit = problem.row_price + (0 if problem.col_price is None else problem.col_price)
             least = jnp.where(largest == limit, jnp.abs(limit), 0)
         gates = cls.none(largest)._replace(sign=jnp.where(largest < 0, -1, jnp.ones_like(least)))
@@ -43,34 +44,36 @@ class Gates(NamedTuple):
 
     def located(self, problem: MatchingProblem, paid: Array) -> "Gates":
         """Suspected gates, with the least of all such costs, paid or not."""
-        least = jnp.where(self.holds(paid), self.sign * paid, jnp.inf).min()
-        if not _has_fixed_costs(problem):
-            sizes = problem.cost.map(lambda c, *_: jnp.where(self.holds(c), self.sign * c, jnp.inf))
-            least = jnp.minimum(least, sizes.min(1).min())
+
+        def size(values: Array, *_: None) -> Array:
+            return jnp.where(self.holds(values), self.sign * values, jnp.inf)
+
+        least = lowest(size(paid))
+        if not problem.fixed_costs:
+            least = jnp.minimum(least, _least_entry(problem.cost.map(size)))
         others = problem.cost.map(lambda c, *_: jnp.where(self.holds(c), 0, c))
-        return Gates(self.sign, least, least, jnp.maximum(-others.min(1).min(), 0))
+        return Gates(self.sign, least, least, jnp.maximum(-_least_entry(others), 0))
 
     def holds(self, values: Array) -> Array:
         return self.sign * values >= self.least
 
     def others(self, paid: Array) -> Array:
         """The size of the other costs that matter."""
-        return jnp.maximum(jnp.where(self.holds(paid), 0, jnp.abs(paid)).max(), self.lowest_other)
+        return jnp.maximum(highest(jnp.where(self.holds(paid), 0, abs(paid))), self.lowest_other)
 
     def lowered(self, problem: MatchingProblem) -> MatchingProblem:
         """The problem with its gates at `level`."""
         cost, numbers = problem.cost, (self.sign, self.least, self.level)
         return dataclasses.replace(
             problem,
-            cost=cost if _has_fixed_costs(problem) else cost.revalued(_lowered, *numbers),
+            cost=cost if problem.fixed_costs else cost.revalued(_lowered, *numbers),
             row_price=_lowered(problem.row_price, *numbers),
             col_price=None if problem.col_price is None else _lowered(problem.col_price, *numbers),
         )
 
 
-def _has_fixed_costs(problem: MatchingProblem) -> bool:
-    """Distances keep their form, which the pruned search needs. Only a limit is their gate."""
-    return isinstance(problem.cost, Blockwise) and is_builtin(problem.cost.metric)
+def _least_entry(cost: Form) -> Array:
+    return lowest(cost.values.ravel() if isinstance(cost, Stored) else cost.min(1))
 
 
 def _lowered(value: Array, sign: Array, least: Array, level: Array) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import roundoff
-from jaxot.core.xla import when
+from jaxot.core.xla import at_once, when
 from jaxot.matching.problem import Matching, MatchingProblem
 
 _GAP_ROUNDINGS = 32  # Of the potentials' size, which a gap may be. Not tuned.
@@ -29,8 +29,9 @@ class Certificate(NamedTuple):
         f, g = jnp.where(rows, found.f, 0), jnp.where(cols, found.g, 0)
         row_gaps = jnp.where(found.cols >= 0, paid - g[found.cols], problem.row_price) - f
         col_gaps = jnp.where(found.rows >= 0, 0, col_price - g)
-        gap = jnp.sum(row_gaps, where=rows) + jnp.sum(col_gaps, where=cols)
-        return cls(f, g, jnp.maximum(gap, 0), jnp.abs(f).sum() + jnp.abs(g).sum())
+        of_rows = at_once(("add", jnp.where(rows, row_gaps, 0)), ("add", jnp.abs(f)))
+        of_cols = at_once(("add", jnp.where(cols, col_gaps, 0)), ("add", jnp.abs(g)))
+        return cls(f, g, jnp.maximum(of_rows[0] + of_cols[0], 0), of_rows[1] + of_cols[1])
 
     @property
     def holds(self) -> Array:

@@ -1,5 +1,6 @@
 """Rounds of pricing and augmenting, which turn any column potential into an optimal matching."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take, when
+from jaxot.core.xla import as_one_kernel, take, when
 from jaxot.costs.forms import Sparse
 from jaxot.matching.augment import augment
 from jaxot.matching.frontiers import AllPairs, Listed
@@ -85,10 +86,8 @@ def _priced(problem: MatchingProblem, old: Matching, keep_all: Array) -> tuple[M
     wants = ~kept & problem.live_rows & (least < problem.row_price) & (rows[choice] < 0)
     first = jnp.full(m, n, jnp.int32).at[jnp.where(wants, choice, m)].min(index, mode="drop")
     cols = jnp.where(kept, old.cols, jnp.where(first[choice] == index, choice, -1))
-    stranded = problem.live_rows & (f == jnp.inf)
-    f = jnp.where(problem.live_rows, jnp.where(stranded, 0, f), -jnp.inf)
-    rows, stuck = jnp.where(first < n, first, rows), old.stuck | stranded.any()
-    return old._replace(cols=cols, rows=rows, f=f, stuck=stuck), choice
+    granted = old._replace(cols=cols, rows=jnp.where(first < n, first, rows))
+    return problem.priced(granted, least), choice
 
 
 def _turn(
@@ -105,10 +104,14 @@ def _turn(
         tight = problem.capped(cost.c_transform(priced.f, axis=0))
         return jnp.where((priced.rows < 0) & problem.live_cols & (tight < jnp.inf), tight, priced.g)
 
+    def paths(graph: AllPairs | Listed, ceiling: Array) -> Matching:
+        search = functools.partial(augment, graph, start, ceiling, budget)
+        return as_one_kernel(search, graph.longest_reduction)
+
     def on_all_pairs() -> Matching:
         if isinstance(cost, Sparse):
-            return augment(Listed.of(cost), start, price, budget)
-        return augment(AllPairs(cost, _rounding(problem, start)), start, price, budget)
+            return paths(Listed.of(cost), price)
+        return paths(AllPairs(cost, _rounding(problem, start)), price)
 
     def on_best_pairs() -> Matching:
         """A row may rise only so far before its list is out of date."""
@@ -119,8 +122,7 @@ def _turn(
         depth = scores.max(1, where=scores < jnp.inf, initial=-jnp.inf) - scores[:, 0]
         reach = jnp.minimum(2 * depth + 16 * lists.epsilon, lists.farthest)
         ceiling = jnp.minimum(start.f + jnp.where(problem.whole, jnp.ceil(reach), reach), price)
-        graph = Listed.of(Sparse.of_lists(cols.T, costs.T, len(start.g)))
-        return augment(graph, start, ceiling, budget)
+        return paths(Listed.of(Sparse.of_lists(cols.T, costs.T, len(start.g))), ceiling)
 
     many = wanted & (waiting > _MANY * jnp.float32(problem.counts[0]))
     start = priced._replace(g=lax.cond(many, raised_columns, lambda: priced.g))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxot.core.numerics import indices
 from jaxot.core.trees import pytree, static
+from jaxot.core.xla import highest
 from jaxot.costs.forms import Form, Sparse
 
 
@@ -23,6 +24,10 @@ class Matching(NamedTuple):
     @property
     def T(self) -> "Matching":
         return Matching(self.rows, self.cols, self.g, self.f, self.steps, self.stuck)
+
+    def is_spent(self, max_steps: Array) -> Array:
+        """Whether no further attempt can help."""
+        return self.stuck | (self.steps >= max_steps)
 
     def waiting(self, price: Array) -> Array:
         """The rows that are unmatched without having paid for it."""
@@ -41,15 +46,18 @@ class MatchingProblem:
     live_cols: Array
     row_price: Array
     col_price: Any
-    """An array, or None where both prices are known to be infinite, which compiles less."""
+    """An array, or None where no column can have to pay, which compiles less."""
     whole: Array | bool = False
     """Whether the costs are whole numbers. The potentials then are too, so that nothing rounds."""
     padded: bool = static(default=True)
+    fixed_costs: bool = static(default=False)
+    """Distances keep their form, which the pruned search needs. Only a limit is their gate."""
 
     @property
     def T(self) -> "MatchingProblem":
-        sides = self.live_cols, self.live_rows, self.col_price, self.row_price
-        return MatchingProblem(self.cost.T, *sides, self.whole, self.padded)
+        prices = self.row_price, self.col_price
+        sides = self.live_cols, self.live_rows, *(prices if prices[1] is None else prices[::-1])
+        return MatchingProblem(self.cost.T, *sides, self.whole, self.padded, self.fixed_costs)
 
     @property
     def counts(self) -> tuple[Any, Any]:
@@ -65,6 +73,12 @@ class MatchingProblem:
         f = jnp.where(self.live_rows, jnp.zeros((), g.dtype), -jnp.inf)
         cols, rows = (jnp.full(size, -1, jnp.int32) for size in self.cost.shape)
         return Matching(cols, rows, f, g, steps, jnp.array(False))
+
+    def priced(self, matching: Matching, least: Array) -> Matching:
+        """The matching with the highest feasible row potential, given each row's `least` offer."""
+        f = jnp.where(self.live_rows, jnp.minimum(least, self.row_price), -jnp.inf)
+        stuck = matching.stuck | (highest(f) == jnp.inf)
+        return matching._replace(f=jnp.where(f == jnp.inf, 0, f), stuck=stuck)
 
     def paid(self, cols: Array) -> Array:
         """What each row pays for its column, or 0."""

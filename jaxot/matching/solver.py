@@ -1,6 +1,8 @@
 """Optimal matchings: the central path, the paper's early termination, then augmenting paths."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.trees import select
-from jaxot.core.xla import when
+from jaxot.core.xla import as_one_kernel, at_once, when
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense
 from jaxot.costs.spread import NEVER, spread_and_offsets
@@ -19,6 +21,7 @@ from jaxot.engine.multiscale import sharpened
 from jaxot.engine.order import Order, has_many_points, is_large
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate
+from jaxot.matching.lean import augment_once, with_fewer_rows
 from jaxot.matching.pricing import Lists, price_and_augment
 from jaxot.matching.problem import Matching, MatchingProblem
 
@@ -35,11 +38,23 @@ _MAX_ATTEMPTS = 24  # A bound, within which gates can rise by 14 orders of magni
 
 
 class Optimum(NamedTuple):
-    """A matching with potentials for the problem, and for the problem with its `gates` lowered."""
+    """A matching with its potentials, and those for the problem with its `gates` lowered."""
 
     matching: Matching
     gates: Gates
-    lowered: Matching
+    f: Array
+    g: Array
+
+    @classmethod
+    def of(cls, matching: Matching, gates: Gates, lowered: Matching) -> "Optimum":
+        return cls(matching, gates, lowered.f, lowered.g)
+
+    @property
+    def lowered(self) -> Matching:
+        return self.matching._replace(f=self.f, g=self.g)
+
+    def moved(self, move: Callable[[Matching], Matching]) -> "Optimum":
+        return Optimum.of(move(self.matching), self.gates, move(self.lowered))
 
 
 class _Attempt(NamedTuple):
@@ -52,13 +67,25 @@ class _Attempt(NamedTuple):
     number: Array
     done: Array
 
+    @classmethod
+    def first(cls, problem: MatchingProblem, g: Array, steps: Array | int) -> "_Attempt":
+        zero, blank = jnp.zeros((), g.dtype), problem.unmatched(g, jnp.int32(steps))
+        none, paid = Gates.none(zero), jnp.zeros_like(problem.charges(blank))
+        best = Optimum.of(blank, none, blank)
+        return cls(best, paid, g, none, zero + jnp.inf, zero, jnp.int32(0), jnp.array(False))
+
 
 def optimal_matching(
-    problem: MatchingProblem, max_steps: Array, g: Array | None = None, gated: bool = False
+    problem: MatchingProblem,
+    max_steps: Array,
+    g: Array | None = None,
+    gated: bool = False,
+    pathless: bool = False,
 ) -> Optimum:
     """Solve a problem, from the column potential `g` if one is known. It has no derivative.
 
-    A problem that may be `gated` gets further solves if its matching pays huge costs.
+    A problem that may be `gated` gets further solves if its matching pays huge costs. A
+    `pathless` one does without the warm start, which takes most of the time of compilation.
     """
     problem, g = lax.stop_gradient((problem, g))
     cost, rows, cols = problem.cost, problem.live_rows, problem.live_cols
@@ -67,23 +94,27 @@ def optimal_matching(
     cost = order.cost(cost) if has_many_points(cost) else cost.stored_if_small()
     rows, (cols, g) = order.sorted(rows, (cols, g))
     ordered = dataclasses.replace(problem, cost=cost, live_rows=rows, live_cols=cols)
-    best = _solve(ordered, max_steps, g, gated)
+    best = _solve(ordered, max_steps, g, gated, pathless)
 
     def restored(found: Matching) -> Matching:
         rows, cols = order.named(found.rows, found.cols)
         (cols, f), (rows, g) = order.restored((cols, found.f), (rows, found.g))
         return found._replace(cols=cols, rows=rows, f=f, g=g)
 
-    return Optimum(restored(best.matching), best.gates, restored(best.lowered))
+    return best.moved(restored)
 
 
-def _solve(problem: MatchingProblem, max_steps: Array, g: Array | None, gated: bool) -> Optimum:
-    """One loop holds a warm attempt, a cold one and those with lowered gates, to compile once."""
+def _solve(
+    problem: MatchingProblem, max_steps: Array, g: Array | None, gated: bool, pathless: bool
+) -> Optimum:
+    """Choose the route, and follow the path if that pays."""
     cost = problem.cost
     sparse = is_large(cost) and not (isinstance(cost, Dense) and cost.values.size <= _DENSE_ARRAY)
-    relaxed, zero = _relaxation(problem), jnp.zeros((), cost.dtype)
-    on_path = g is None and _pays_path(*cost.shape) and _pays_path(*problem.counts)
+    on_path = g is None and not pathless and _pays_path(*cost.shape) and _pays_path(*problem.counts)
     warm = True if sparse or g is not None else on_path
+    if warm is False and isinstance(cost, Dense):
+        return _solve_lean(problem, max_steps, gated)
+    relaxed, zero = _relaxation(problem), jnp.zeros((), cost.dtype)
 
     def follow_path() -> tuple[Array, Array, Array]:
         goal = _SPARSE_SHARPNESS if sparse else _DENSE_SHARPNESS
@@ -95,25 +126,53 @@ def _solve(problem: MatchingProblem, max_steps: Array, g: Array | None, gated: b
     ties = _TIES * spread_and_offsets(cost, *weights)[0] if sparse else zero
     g = jnp.zeros(cost.shape[1], cost.dtype) if g is None else g.astype(cost.dtype)
     g, epsilon, steps = when(on_path, follow_path, (g, ties, jnp.int32(0)))
-    g = jnp.where(jnp.isfinite(g), g, 0)
 
-    def attempt(state: _Attempt) -> _Attempt:
-        here = state.gates.lowered(problem) if gated else problem
+    def rounds(here: MatchingProblem, state: _Attempt) -> tuple[Matching, _Attempt]:
         start = here.unmatched(state.g, state.best.matching.steps)
         lists = Lists(jnp.minimum(epsilon, _LIST_EPSILON * state.scale), state.scale)
         found = price_and_augment(here, start, max_steps, lists if sparse else None, warm)
-        spent = found.stuck | (found.steps >= max_steps)
-        again = warm & (state.number == 0) & ~spent & _is_lost_to_rounding(problem, found, state.g)
+        again = warm & (state.number == 0) & ~found.is_spent(max_steps)
+        again &= _is_lost_to_rounding(problem, found, state.g)
         scale = 4 * jnp.abs(problem.paid(found.cols)).max()
-        state = state._replace(g=0 * state.g, scale=scale, number=state.number + 1, done=~again)
-        if gated:
-            return _with_next_gates(problem, state, found, spent)
-        return state._replace(best=Optimum(found, state.gates, found))
+        return found, state._replace(g=0 * state.g, scale=scale, done=~again)
 
-    blank, none = problem.unmatched(g, steps), Gates.none(zero)
-    best, paid = Optimum(blank, none, blank), jnp.zeros_like(problem.charges(blank))
-    first = _Attempt(best, paid, g, none, zero + jnp.inf, zero, jnp.int32(0), jnp.array(False))
-    if warm is False and not gated:
+    first = _Attempt.first(problem, jnp.where(jnp.isfinite(g), g, 0), steps)
+    return _attempts(problem, rounds, first, max_steps, gated, once=warm is False)
+
+
+def _solve_lean(problem: MatchingProblem, max_steps: Array, gated: bool) -> Optimum:
+    problem, back = with_fewer_rows(problem)
+    first = _Attempt.first(problem, jnp.zeros_like(problem.live_cols, problem.cost.dtype), 0)
+
+    def rounds(here: MatchingProblem, state: _Attempt) -> tuple[Matching, _Attempt]:
+        start = first.best.matching._replace(steps=state.best.matching.steps)
+        return augment_once(here, start, max_steps), state._replace(done=jnp.array(True))
+
+    attempts = functools.partial(_attempts, problem, rounds, first, max_steps, gated, once=True)
+    return as_one_kernel(attempts, max(problem.cost.shape)).moved(back)
+
+
+def _attempts(
+    problem: MatchingProblem,
+    rounds: Callable[[MatchingProblem, _Attempt], tuple[Matching, _Attempt]],
+    first: _Attempt,
+    max_steps: Array,
+    gated: bool,
+    once: bool,
+) -> Optimum:
+    """One loop holds a warm attempt, a cold one and those with lowered gates, to compile once.
+
+    `rounds` finds a matching, and says whether it is `done`, as is known if it is needed `once`.
+    """
+
+    def attempt(state: _Attempt) -> _Attempt:
+        found, state = rounds(state.gates.lowered(problem) if gated else problem, state)
+        state = state._replace(number=state.number + 1)
+        if gated:
+            return _with_next_gates(problem, state, found, found.is_spent(max_steps))
+        return state._replace(best=Optimum.of(found, state.gates, found))
+
+    if once and not gated:
         return attempt(first).best
     return lax.while_loop(lambda state: ~state.done, attempt, first).best
 
@@ -130,9 +189,10 @@ def _with_next_gates(
     """Keep what was `found` unless it pays more gates, and choose their next level if one helps."""
     gates, old, again = state.gates, state.best.matching, ~state.done
     paid, was_lowered = problem.charges(found), gates.level < gates.least
-    kept = ~was_lowered | (~spent & (gates.holds(paid).sum() == gates.holds(state.paid).sum()))
+    now, before = at_once(*(("add", jnp.int32(gates.holds(side))) for side in (paid, state.paid)))
+    kept = ~was_lowered | (~spent & (now == before))
     better = select(was_lowered, old._replace(cols=found.cols, rows=found.rows), found)
-    best, paid = select(kept, (Optimum(better, gates, found), paid), (state.best, state.paid))
+    best, paid = select(kept, (Optimum.of(better, gates, found), paid), (state.best, state.paid))
     suspected = Gates.suspected(problem, paid)
     is_new = ~was_lowered & ~again & (suspected.least < jnp.inf)
     gates = lax.cond(is_new, lambda: suspected.located(problem, paid), lambda: gates)
