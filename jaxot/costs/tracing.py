@@ -42,6 +42,12 @@ def trace_metric(
     return TracedMetric(traced.jaxpr), tuple(jnp.asarray(value) for value in traced.consts)
 
 
+def fingerprint(function: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
+    """What is equal for two functions only if they trace to one program with the same constants."""
+    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+    return *map(_bytes, traced.consts), *_identity(traced.jaxpr, _RULE_ORDER)
+
+
 def widest_value(function: Callable[..., Array], *arguments: Any) -> int:
     """The size of the largest array that a call computes."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr

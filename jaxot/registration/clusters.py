@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.checks import given_or
 from jaxot.core.numerics import ratio
 from jaxot.engine.alternation import Iterate, Tuning
 from jaxot.registration.couplings import AllPairs
@@ -38,7 +39,7 @@ def refine_on_clusters(scene: Scene, pose: Array, options: Options, rho: float |
     source, target = _clusters(scene.source), _clusters(scene.target)
     scene, options = scene._replace(source=source, target=target), options.rough()
     last = _RESOLVED * jnp.maximum(spacing_squared(source), spacing_squared(target))
-    last = last if options.epsilon is None else jnp.maximum(last, options.epsilon)
+    last = jnp.maximum(last, given_or(options.epsilon, 0))
     if scene.start is None or rho is None:
         return AllPairs.on(scene, options, last, rho).refine(pose)
 

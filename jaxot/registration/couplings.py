@@ -11,6 +11,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.checks import given_or
 from jaxot.core.numerics import matmul
 from jaxot.core.trees import State, pytree, static
 from jaxot.core.xla import one_by_one
@@ -94,8 +95,8 @@ class PoseCoupling(Coupling):
 
     def differentiated(self, end: Iterate) -> Array:
         """The pose at the `end`, with its derivatives. Only a given epsilon has one."""
-        if self.options.epsilon is not None:
-            end = end._replace(tuning=end.tuning._replace(epsilon=self.options.epsilon))
+        epsilon = given_or(self.options.epsilon, end.tuning.epsilon)
+        end = end._replace(tuning=end.tuning._replace(epsilon=epsilon))
         return alternation.with_derivative(self, end, self.options.diff)
 
 

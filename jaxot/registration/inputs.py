@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxot.core.buckets import is_plain
 from jaxot.core.checks import as_array, as_real, float_type, host_centre, not_negative
 from jaxot.core.numerics import ratio
 from jaxot.core.status import Fault, Faults
@@ -42,6 +43,8 @@ def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[A
 def as_start(init: Any, offsets: np.ndarray) -> tuple[Transform, Array | None]:
     """`init` between the clouds without their `offsets`, and its last row if it is a matrix."""
     d, last_row = offsets.shape[1], None
+    if is_plain(init):  # NumPy compiles nothing
+        init = jax.device_get(init)
     if not isinstance(init, Affine | ThinPlateSpline):
         matrix = as_real("init", init)
         if matrix.shape != (d + 1, d + 1):

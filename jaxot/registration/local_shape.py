@@ -8,7 +8,6 @@ from jaxot.core.numerics import matmul, ratio
 from jaxot.core.xla import first_max, total
 from jaxot.registration.geometry import dot, squared_distances
 from jaxot.registration.models import Model
-from jaxot.registration.rotation import polar_rotation
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
 from jaxot.spatial.selection import rough_argmin
 
@@ -29,7 +28,7 @@ def shape_poses(source: Surface, target: Surface, spacing: Array) -> Array:
     partners, live = rough_argmin(unlike)[0], source.keys.live
     x, y = source.keys.points, target.keys.points[partners]
     zero = jnp.zeros((), x.dtype)
-    rigid = Model("rigid", zero, zero, zero, rotation=polar_rotation)
+    rigid = Model("rigid", zero, zero, zero, polar=True)
     features = rigid.features(x)
 
     agree = _agreement((x, source.normals), (y, target.normals[partners]), spacing)

@@ -6,7 +6,6 @@ clouds are centred and scaled to about unit radius, so that no constant depends 
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxot.core.numerics import matmul, ratio, root, roundoff
 from jaxot.core.trees import pytree, static
 from jaxot.registration.geometry import Cloud, centred, dot, farthest_points, stacked, with_ones
-from jaxot.registration.rotation import generators, nearest_rotation, turn
+from jaxot.registration.rotation import generators, nearest_rotation, polar_rotation, turn
 from jaxot.registration.transforms import (
     Affine,
     Rigid,
@@ -72,7 +71,11 @@ class Model:
     smoothing: Array
     spline: Spline | None = None
     spring: Spring | None = None  # A further penalty on a linear pose, which `fit` cannot take.
-    rotation: Callable[[Array], Array] = static(default=nearest_rotation)
+    polar: bool = static(default=False)  # Whether `polar_rotation` will do.
+
+    def rotation(self, matrix: Array) -> Array:
+        """The nearest one to a matrix."""
+        return polar_rotation(matrix) if self.polar else nearest_rotation(matrix)
 
     def stiffened(self, epsilon: Array) -> "Model":
         """The model at one point of the path: splines and springs relax as epsilon falls."""
@@ -221,6 +224,14 @@ class Frames:
         controls = self.source_centre + self.source_unit * model.spline.controls
         coefficients = self.target_unit * matmul(model.spline.projector, pose[d + 1 :])
         return ThinPlateSpline(linear, controls, coefficients, self.source_unit)
+
+
+def degrees_of_freedom(kind: str, d: int, controls: int) -> int:
+    """How many coordinates `Model.change` takes."""
+    rigid, affine = d * (d + 1) // 2, d * (d + 1)
+    return {"rigid": rigid, "similarity": rigid + 1, "affine": affine}.get(
+        kind, affine + d * controls
+    )
 
 
 def normalise(

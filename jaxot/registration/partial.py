@@ -212,6 +212,7 @@ def _spring(start: Array, pose: Array, weights: Array, squared: Array, spacing: 
     The few matches of clouds that barely overlap let them creep into each other, which adds matches
     and so looks like progress. The spring is the slacker, the more of the source touches.
     """
-    touches = squared[:, 0] < jnp.maximum(spacing**2, _AMONG * squared[:, -1])
+    farthest = jnp.where(squared < jnp.inf, squared, 0).max(1)
+    touches = squared[:, 0] < jnp.maximum(spacing**2, _AMONG * farthest)
     lack = (_AMPLE - matmul(weights, touches)) / (_AMPLE - _THIN)
     return Spring(_STIFFNESS * jnp.clip(lack, 0, 1) * ~are_apart(start, pose), start)

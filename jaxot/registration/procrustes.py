@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import bucket, buckets, is_plain, padded
 from jaxot.core.checks import as_array, as_real, as_scalar, as_size, not_negative, require_choice
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.programs import program
@@ -13,7 +14,7 @@ from jaxot.core.status import Faults, any_fault
 from jaxot.core.trees import is_traced, poison
 from jaxot.registration.inputs import as_clouds, clean
 from jaxot.registration.models import MODELS, normalise
-from jaxot.registration.transforms import Transform
+from jaxot.registration.transforms import Transform, with_first_controls
 
 
 def procrustes(
@@ -65,6 +66,10 @@ def procrustes(
         as_scalar("smoothing", smoothing, x.dtype),
     )
     controls = as_size("control_points", control_points)
+    if plain := is_plain((x, y, weights, prior, smoothing)):
+        weights = np.ones(n, x.dtype) if weights is None else weights
+        sizes = buckets(n, m) if np.ndim(weights) == 2 else (bucket(n),)
+        x, y, weights = padded(x, sizes[0]), padded(y, sizes[-1]), padded(weights, *sizes)
     transform, faults = _procrustes(
         x, y, offsets, weights, prior, smoothing, kind=model, controls=controls
     )
@@ -72,7 +77,7 @@ def procrustes(
         for fault in faults:
             if fault.found:
                 raise ValueError(str(fault))
-    return transform
+    return with_first_controls(transform, n) if plain else transform
 
 
 @program

@@ -1,27 +1,35 @@
 """Find the transform between two clouds whose correspondence is unknown."""
 
+import dataclasses
+from typing import Any
+
+import jax
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
-from jaxot.core.checks import as_count, as_scalar, as_size, as_vector, require_choice
+from jaxot.core.buckets import buckets, cut, is_plain, padded
+from jaxot.core.checks import Maybe, as_count, as_scalar, as_size, as_vector, require_choice
 from jaxot.core.numerics import ByType
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import report
 from jaxot.engine.implicit import DIFF_MODES
-from jaxot.registration.complete import match_completely
+from jaxot.registration.clusters import UNCLUSTERED
+from jaxot.registration.complete import Route, match_completely
 from jaxot.registration.inputs import as_clouds, as_start
-from jaxot.registration.models import MODELS
+from jaxot.registration.models import MODELS, degrees_of_freedom
+from jaxot.registration.optimizers import trace_optimizer
 from jaxot.registration.partial import match_partly
 from jaxot.registration.result import Registration, conclude
 from jaxot.registration.scene import Options, prepare
 from jaxot.registration.search import find_pose
 from jaxot.registration.surfaces import has_planes
-from jaxot.registration.transforms import ThinPlateSpline, Transform
+from jaxot.registration.transforms import ThinPlateSpline, Transform, in_bucket, with_first_controls
 
 _SEARCHES = ("auto", "local", "global")
 _MAX_STEPS = 1000  # By default. Scans take some 15 to 50 updates, so it only ends a failure.
 _TOL = ByType(float32=1e-5, float64=1e-8)  # By default: 100 roundings, and the root of one.
+_NEARLY_EQUAL = 1.25  # Clouds whose buckets are within this factor share the larger.
 
 
 @on_any_mesh
@@ -95,34 +103,68 @@ def register(
         raise ValueError(f"partial must be True or False, not {partial!r}")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}")
+    n, m, dtype = len(x), len(y), x.dtype
+    a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
+    init = init.transform if isinstance(init, Registration) else init
+    init = init.affine if isinstance(init, ThinPlateSpline) and model != "tps" else init
+    start, last_row = (None, None) if init is None else as_start(init, offsets)
     options = Options(
         model=model,
-        optimizer=optimizer,
+        optimizer=None,
         support=None if support is None else as_size("support", support),
         diff=diff,
         control_points=as_size("control_points", control_points),
         history=None if history is None else as_size("history", history),
         partial=partial,
-        prior=as_scalar("prior", prior, x.dtype),
-        smoothing=as_scalar("smoothing", smoothing, x.dtype),
-        epsilon=as_scalar("epsilon", epsilon, x.dtype),
-        tol=as_scalar("tol", _TOL.of(x.dtype) if tol is None else tol, x.dtype),
+        prior=as_scalar("prior", prior, dtype),
+        smoothing=as_scalar("smoothing", smoothing, dtype),
+        epsilon=as_scalar("epsilon", epsilon, dtype),
+        tol=as_scalar("tol", _TOL.of(dtype) if tol is None else tol, dtype),
         max_steps=as_count("max_steps", _MAX_STEPS if max_steps is None else max_steps),
     )
-    weights = as_vector("a", a, len(x), x.dtype), as_vector("b", b, len(y), x.dtype)
-    init = init.transform if isinstance(init, Registration) else init
-    init = init.affine if isinstance(init, ThinPlateSpline) and model != "tps" else init
-    start = (None, None) if init is None else as_start(init, offsets)
-
-    # Each stage is compiled by itself, so that other options and sizes can reuse it.
-    scene, pose, options = prepare((x, y, offsets), weights, start, options)
+    may_pair = a is not None or b is not None or n == m
+    if plain := is_plain((x, y, a, b, start, last_row, options)):
+        x, y, a, b = _in_buckets(x, y, a, b)
+        start, may_pair = in_bucket(start), bool(np.count_nonzero(a) == np.count_nonzero(b))
+        if not partial:
+            options = dataclasses.replace(options, epsilon=Maybe.of(options.epsilon, dtype))
+    if optimizer is not None:
+        size = degrees_of_freedom(model, x.shape[1], min(options.control_points, len(x)))
+        optimizer = trace_optimizer(optimizer, jax.ShapeDtypeStruct((size,), dtype), dtype)
+        options = dataclasses.replace(options, optimizer=optimizer)
     everywhere = search == "global" or (search == "auto" and init is None and has_planes(x))
+    route = None if partial else Route.of(n, m, options.support, epsilon is not None, may_pair)
+    inputs = (x, y, offsets), (a, b), (start, last_row), options
+    result = _in_stages(inputs, tol is not None, everywhere=everywhere, route=route)
+    if plain:
+        transform, matches = with_first_controls(result.transform, n), cut(result.matches, n)
+        result = dataclasses.replace(result, transform=transform, matches=matches)
+    return report(result)
+
+
+def _in_stages(inputs: Any, strict: bool, *, everywhere: bool, route: Route | None) -> Registration:
+    """Each stage is a program of its own, so that other options and sizes can reuse it."""
+    scene, pose, options = prepare(*inputs)
     spacing, shortlist = None, None
-    if everywhere or (partial and model != "tps"):
+    if everywhere or (route is None and options.model != "tps"):
         pose, spacing, shortlist = find_pose(scene, pose, everywhere)
-    if partial:
+    if route is None:
         outcome = match_partly(scene, pose, spacing, options)
     else:
-        may_pair = a is not None or b is not None or len(x) == len(y)
-        outcome = match_completely(scene, pose, options, may_pair)
-    return report(conclude(scene, outcome, shortlist, tol is not None))
+        outcome = match_completely(scene, pose, options, route)
+    return conclude(scene, outcome, shortlist, strict)
+
+
+def _in_buckets(x: Any, y: Any, a: Any, b: Any) -> tuple[Any, Any, Any, Any]:
+    """Clouds and weights, padded. A cloud that is too small to be clustered stays so."""
+    sizes = buckets(len(x), len(y))
+    if max(sizes) <= _NEARLY_EQUAL * min(sizes):
+        sizes = max(sizes), max(sizes)
+
+    def side(points: Any, weights: Any, size: int) -> tuple[Any, Any]:
+        size = min(size, UNCLUSTERED) if len(points) <= UNCLUSTERED else size
+        weights = np.ones(len(points), points.dtype) if weights is None else weights
+        return padded(points, size), padded(weights, size)
+
+    (x, a), (y, b) = side(x, a, sizes[0]), side(y, b, sizes[1])
+    return x, y, a, b

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxot.core.numerics import matmul, roundoff
+from jaxot.core.programs import program
 
 
 @jax.custom_jvp
@@ -18,6 +19,11 @@ def nearest_rotation(matrix: Array) -> Array:
     >>> nearest_rotation(jnp.diag(jnp.array([3.0, 2.0, -1.0]))).diagonal().round(6).tolist()
     [1.0, 1.0, 1.0]
     """
+    return _nearest_rotation(matrix)
+
+
+@program
+def _nearest_rotation(matrix: Array) -> Array:
     left, values, right = jnp.linalg.svd(matrix)
     firm = values > _rounding(values)
     # Between the two null spaces, ask for the identity. That never outweighs the firm part.

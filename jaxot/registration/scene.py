@@ -1,20 +1,20 @@
 """The user's clouds and options, checked and put in frames of unit size."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaxot.core.checks import not_negative, positive
+from jaxot.core.checks import Maybe, not_negative, positive
 from jaxot.core.programs import program
 from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree, static
 from jaxot.registration.geometry import Cloud
 from jaxot.registration.inputs import clean
 from jaxot.registration.models import Frames, Model, normalise
+from jaxot.registration.optimizers import TracedOptimizer
 from jaxot.registration.tidy import Rows, set_aside
 from jaxot.registration.transforms import ThinPlateSpline, Transform
 
@@ -27,7 +27,7 @@ class Options:
     """Those of `register`, checked. `prepare` puts `epsilon` in the scene's units."""
 
     model: str = static()
-    optimizer: optax.GradientTransformation | None = static()
+    optimizer: TracedOptimizer | None = static()
     support: int | None = static()
     diff: str = static()
     control_points: int = static()
@@ -35,9 +35,17 @@ class Options:
     partial: Array | bool
     prior: Array
     smoothing: Array
-    epsilon: Array | None
+    epsilon: Array | Maybe | None
     tol: Array
     max_steps: Array
+
+    def in_units(self, unit: Array) -> "Options":
+        """With epsilon, if any, in squared `unit`s."""
+        if isinstance(self.epsilon, Maybe):
+            scaled: Any = self.epsilon._replace(value=self.epsilon.value / unit / unit)
+        else:
+            scaled = None if self.epsilon is None else self.epsilon / unit / unit
+        return dataclasses.replace(self, epsilon=scaled)
 
     def unless(self, skip: Array) -> "Options":
         """With no steps allowed where `skip`."""
@@ -89,13 +97,11 @@ def prepare(
     )
     unit = frames.target_unit
     faults += _homogeneous(last_row, unit)
-    if options.epsilon is not None:
-        options = dataclasses.replace(options, epsilon=options.epsilon / unit / unit)
     pose = _start(source, model, frames, init)
     rows = Rows(*lax.stop_gradient(frames).clouds(rows.source, rows.target), rows.first)
     given = None if init is None else pose
     scene = Scene(source, target, model, frames.shifted(offsets), paired, faults, rows, given)
-    return scene, lax.stop_gradient(pose), options.unless(any_fault(faults))
+    return scene, lax.stop_gradient(pose), options.in_units(unit).unless(any_fault(faults))
 
 
 def _homogeneous(last_row: Array | None, radius: Array) -> Faults:

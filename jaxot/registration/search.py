@@ -17,7 +17,6 @@ from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, altern
 from jaxot.registration.geometry import Cloud, squared_distances, stacked, with_ones
 from jaxot.registration.local_shape import shape_poses, with_descriptors
 from jaxot.registration.models import Model
-from jaxot.registration.rotation import polar_rotation
 from jaxot.registration.scene import Scene
 from jaxot.registration.starts import annealed, axis_poses, grid_poses
 from jaxot.registration.surfaces import PROBES, Surface, across, samples, surfaces, two_nearest
@@ -228,7 +227,7 @@ def _settle(scene: Scene, found: Shortlist, spacing: Array, *, everywhere: bool)
     scene, dtype = lax.stop_gradient(scene), scene.source.points.dtype
     found = jax.tree.map(lambda leaf: leaf.astype(dtype), found)
     found = prefer_copies(scene, found, everywhere)[0]
-    model = dataclasses.replace(scene.model.linear(), rotation=polar_rotation)
+    model = dataclasses.replace(scene.model.linear(), polar=True)
     poses = jax.vmap(model.project)(found.poses)  # They were rounded to float32.
     return scene.model.extend(poses[0]), spacing.astype(dtype), found._replace(poses=poses)
 

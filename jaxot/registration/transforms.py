@@ -1,14 +1,21 @@
 """The maps that registration returns. Each is a pytree and is called on points."""
 
-from typing import Self
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxot.core.buckets import bucket, cut, is_plain, on_host, padded
+from jaxot.core.checks import as_real
 from jaxot.core.numerics import matmul
+from jaxot.core.programs import program
 from jaxot.core.trees import pytree
 from jaxot.registration.geometry import squared_distances
+
+T = TypeVar("T")
 
 
 @pytree
@@ -34,24 +41,19 @@ class Affine:
 
     def __call__(self, points: ArrayLike) -> Array:
         """Move points (..., n, d), or one point (d,)."""
-        points = _as_points(points, self.matrix)
-        if points.ndim == 1:
-            return self(points[None])[..., 0, :]
-        return matmul(points, self.matrix.mT) + self.translation[..., None, :]
+        return _moved(_by_affine, points, self.matrix, self.translation)
 
     def inverse(self) -> Self:
         """The transform of the same kind that undoes this one."""
-        matrix = self._inverse_matrix()
-        return type(self)(matrix, -matmul(matrix, self.translation[..., None])[..., 0])
+        return type(self)(*_inverse(self.matrix, self.translation, invert=self._invert))
 
     def homogeneous(self) -> Array:
         """The (d + 1, d + 1) matrix that acts on columns `[x, 1]`."""
-        top = jnp.concatenate([self.matrix, self.translation[..., None]], -1)
-        bottom = jnp.zeros_like(top[..., :1, :]).at[..., -1].set(1)
-        return jnp.concatenate([top, bottom], -2)
+        return _homogeneous(self.matrix, self.translation)
 
-    def _inverse_matrix(self) -> Array:
-        return jnp.linalg.inv(self.matrix)
+    @staticmethod
+    def _invert(matrix: Array) -> Array:
+        return jnp.linalg.inv(matrix)
 
 
 @pytree
@@ -65,15 +67,17 @@ class Similarity(Affine):
     @property
     def scale(self) -> Array:
         """The factor by which lengths grow."""
-        return jnp.sqrt(jnp.sum(self.matrix**2, (-2, -1)) / self.matrix.shape[-1])
+        return _factors(self.matrix)[0]
 
     @property
     def rotation(self) -> Array:
         """The matrix without its scale."""
-        return self.matrix / self.scale[..., None, None]
+        return _factors(self.matrix)[1]
 
-    def _inverse_matrix(self) -> Array:
-        return self.matrix.mT / self.scale[..., None, None] ** 2
+    @staticmethod
+    def _invert(matrix: Array) -> Array:
+        scale, rotation = _factors(matrix)
+        return rotation.mT / scale[..., None, None]
 
 
 @pytree
@@ -85,8 +89,9 @@ class Rigid(Similarity):
     [0.0, 1.0]
     """
 
-    def _inverse_matrix(self) -> Array:
-        return self.matrix.mT
+    @staticmethod
+    def _invert(matrix: Array) -> Array:
+        return matrix.mT
 
 
 @pytree
@@ -116,15 +121,29 @@ class ThinPlateSpline:
 
     def __call__(self, points: ArrayLike) -> Array:
         """Move points (..., n, d), or one point (d,)."""
-        points = _as_points(points, self.controls)
-        if points.ndim == 1:
-            return self(points[None])[..., 0, :]
-        kernel = jnp.vectorize(spline_kernel, signature="(n,d),(k,d),()->(n,k)")
-        warp = matmul(kernel(points, self.controls, self.length), self.coefficients)
-        return self.affine(points) + warp
+        spline = in_bucket(self) if is_plain((self, points)) else self
+        parts = spline.controls, spline.coefficients, spline.length
+        return _moved(_by_spline, points, self.affine.matrix, self.affine.translation, *parts)
 
 
 Transform = Affine | ThinPlateSpline
+
+
+def in_bucket(transform: T) -> T:
+    """The same map. A spline gets idle control points, so that few counts of them occur."""
+    return _with_controls(transform, lambda part: _resized(padded, part, bucket(part.shape[-2])))
+
+
+def with_first_controls(transform: T, count: int) -> T:
+    """The same map, if it was fitted to `count` points and padding."""
+    return _with_controls(transform, lambda part: cut(part, min(count, len(part))))
+
+
+def _with_controls(transform: Any, change: Callable[[Array], Array]) -> Any:
+    if not isinstance(transform, ThinPlateSpline):
+        return transform
+    controls, coefficients = change(transform.controls), change(transform.coefficients)
+    return dataclasses.replace(transform, controls=controls, coefficients=coefficients)
 
 
 def spline_kernel(points: Array, controls: Array, length: Array | float = 1.0) -> Array:
@@ -142,10 +161,62 @@ def spline_kernel(points: Array, controls: Array, length: Array | float = 1.0) -
     return jnp.where(apart, value, 0)
 
 
-def _as_points(points: ArrayLike, like: Array) -> Array:
-    points = jnp.asarray(points)
-    if points.shape[-1:] != like.shape[-1:]:
+def _moved(move: Callable[..., Array], points: Any, matrix: Array, *parts: Array) -> Array:
+    """`move(points, matrix, *parts)`, which takes clouds, for one point too."""
+    points = as_real("points", points)
+    if points.shape[-1:] != matrix.shape[-1:]:
         raise ValueError(
-            f"the transform is {like.shape[-1]}-D, but the points have shape {points.shape}"
+            f"the transform is {matrix.shape[-1]}-D, but the points have shape {points.shape}"
         )
-    return points
+    if points.ndim == 1:
+        moved = _moved(move, on_host(lambda point: point[None], points), matrix, *parts)
+        return on_host(lambda cloud: cloud[..., 0, :], moved)
+    if not is_plain((points, matrix, parts)):
+        return move(points, matrix, *parts)
+    n = points.shape[-2]
+    return _resized(cut, move(_resized(padded, points, bucket(n)), matrix, *parts), n)
+
+
+def _resized(resize: Callable[..., Array], clouds: Array, count: int) -> Array:
+    return resize(clouds, *clouds.shape[:-2], count)
+
+
+@program
+def _by_affine(points: Array, matrix: Array, translation: Array) -> Array:
+    return matmul(points, matrix.mT) + translation[..., None, :]
+
+
+@program
+def _by_spline(
+    points: Array,
+    matrix: Array,
+    translation: Array,
+    controls: Array,
+    coefficients: Array,
+    length: Array,
+) -> Array:
+    kernel = jnp.vectorize(spline_kernel, signature="(n,d),(k,d),()->(n,k)")
+    warp = matmul(kernel(points, controls, length), coefficients)
+    return _by_affine(points, matrix, translation) + warp
+
+
+@program
+def _inverse(
+    matrix: Array, translation: Array, *, invert: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    inverse = invert(matrix)
+    return inverse, -matmul(inverse, translation[..., None])[..., 0]
+
+
+@program
+def _homogeneous(matrix: Array, translation: Array) -> Array:
+    top = jnp.concatenate([matrix, translation[..., None]], -1)
+    bottom = jnp.zeros_like(top[..., :1, :]).at[..., -1].set(1)
+    return jnp.concatenate([top, bottom], -2)
+
+
+@program
+def _factors(matrix: Array) -> tuple[Array, Array]:
+    """The scale and the rotation of a similarity."""
+    scale = jnp.sqrt(jnp.sum(matrix**2, (-2, -1)) / matrix.shape[-1])
+    return scale, matrix / scale[..., None, None]

@@ -13,6 +13,7 @@ from jaxot.core.numerics import matmul, ratio, roundoff, tiny
 from jaxot.core.trees import State, repeat
 from jaxot.core.xla import total
 from jaxot.registration.models import Model
+from jaxot.registration.optimizers import TracedOptimizer
 
 _OPTIMIZER_STEPS = 500  # The most for one plan. Not tuned.
 _OPTIMIZER_GAIN = 1e-3  # What is to be left of the gradient for one plan. Not tuned.
@@ -81,9 +82,7 @@ def best_pose(model: Model, pull: Pull, pose: Array) -> Array:
     return pose + model.change(pose, -cho_solve(cho_factor(hessian + damping), slope))
 
 
-def optimised_pose(
-    model: Model, pull: Pull, pose: Array, optimizer: optax.GradientTransformation
-) -> Array:
+def optimised_pose(model: Model, pull: Pull, pose: Array, optimizer: TracedOptimizer) -> Array:
     """Descend from `pose` in coordinates that never leave the model's family.
 
     The plan is fixed, so the loss is a quadratic whose cost does not grow with the points. The
@@ -95,7 +94,7 @@ def optimised_pose(
     whiten = pull.whitening(model, pose)
     slope = matmul(model.along(pose, gradient), whiten)
     size = jnp.maximum(jnp.linalg.norm(slope), tiny(pose) ** 0.25)
-    update = optax.with_extra_args_support(optimizer).update
+    init, update = optimizer.functions()
 
     def loss(coordinates: Array) -> Array:
         change = model.change(pose, size * matmul(whiten, coordinates))
@@ -113,7 +112,7 @@ def optimised_pose(
     origin = jnp.zeros_like(slope)
     start = {
         "at": origin,
-        "memory": optimizer.init(origin),
+        "memory": init(origin),
         "least": size + jnp.inf,
         "best": origin,
     }
