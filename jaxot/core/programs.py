@@ -1,4 +1,4 @@
-"""The programs that jaxot compiles, of which a process keeps only as many as it has room for."""
+"""The programs that jaxot compiles: side by side where it can, and no more than it has room for."""
 
 import contextlib
 import functools
@@ -7,20 +7,27 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
 
+from jaxot.core.buckets import is_plain
+from jaxot.core.xla import quick_options
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-MOST_PROGRAMS = 256  # A solver's program holds 20 to 200 MB at most, and most are far smaller.
-MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps, and a kernel takes about three.
-_SPARE_MAPS = 10_000  # Room for two of the largest programs, where the maps are not jaxot's.
-_COMPILING = 0.1  # Seconds. A quicker call has compiled no solver.
+MOST_PROGRAMS = 256  # A solver's program holds 10 to 30 MB, and a result's method about one.
+MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps. `register` takes 1,200 to 3,000.
+_COMPILING = 0.005  # Seconds. A quicker call has compiled nothing.
+_BETWEEN_COUNTS = 1.0  # Seconds. In one, XLA adds under 1,000 maps; counting 30,000 takes 0.02.
 
 store: Callable[..., Any] | None = None
-"""Runs programs in place of JAX, as `store(jitted, name, statics, arguments)`: see cli/cache.py."""
+"""Runs plain calls in place of JAX, as `store(jitted, name, statics, arguments)`."""
+
+_compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
 def program(function: F) -> F:
@@ -30,19 +37,47 @@ def program(function: F) -> F:
     """
     name = f"{function.__module__}.{function.__qualname__}"
 
-    def jitted(statics: dict[str, Any]) -> Any:
-        return jax.jit(functools.wraps(function)(functools.partial(function, **statics)))
+    def jitted(statics: dict[str, Any], plain: bool) -> Any:
+        bound = functools.wraps(function)(functools.partial(function, **statics))
+        return jax.jit(bound, compiler_options=quick_options() if plain else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, **statics: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        key = function, structure, shapes, tuple(statics.items())
-        run, start = _kept.get(key, lambda: jitted(statics)), time.monotonic()
-        result = run(*arguments) if store is None else store(run, name, statics, arguments)
+        plain, key = _identity(function, arguments, statics)
+        run, start = _kept.get(key, lambda: jitted(statics, plain)), time.monotonic()
+        if plain and (compilers := _compilers.get()):
+            traced = run.trace(*arguments)
+            compilers.submit(traced.lower().compile)  # JAX keeps the result for the real call.
+            return traced.out_info
+        result = store(run, name, statics, arguments) if plain and store else run(*arguments)
         if time.monotonic() - start > _COMPILING:
             _kept.make_room()
         return result
+
+    return cast(F, call)
+
+
+def in_stages(function: F) -> F:
+    """For a function that only hands results from program to program: compile them side by side.
+
+    A first plain call is rehearsed on shapes. Each program is compiled while the next is traced.
+    """
+
+    def rehearse(arguments: Any, statics: dict[str, Any]) -> None:
+        compilers = ThreadPoolExecutor()
+        token = _compilers.set(compilers)
+        try:
+            function(*arguments, **statics)
+        finally:
+            _compilers.reset(token)
+        compilers.shutdown()
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **statics: Any) -> Any:
+        plain, key = _identity(function, arguments, statics)
+        if plain and store is None and _can_rehearse(arguments):
+            _kept.get(key, lambda: rehearse(arguments, statics))
+        return function(*arguments, **statics)
 
     return cast(F, call)
 
@@ -52,40 +87,65 @@ def forget_programs() -> None:
     _kept.drop(1.0)
 
 
+def _identity(function: Any, arguments: Any, statics: dict[str, Any]) -> tuple[bool, Hashable]:
+    """Whether a call is plain, and what tells its program from others."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes, plain = tuple(getattr(leaf, "shape", ()) for leaf in leaves), is_plain(leaves)
+    return plain, (function, plain, structure, shapes, tuple(statics.items()))
+
+
+def _can_rehearse(arguments: Any) -> bool:
+    """Arrays that are bound to a device would bind the results, of which shapes do not tell."""
+    bound = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
+    return not bound and not jax.config.jax_disable_jit
+
+
 class _Kept:
-    """Jitted functions, from the least recently used on."""
+    """Jitted functions, from the least recently used on. A thread may go on with a dropped one."""
 
     def __init__(self) -> None:
         self.functions: OrderedDict[Hashable, Any] = OrderedDict()
         self.lock = threading.RLock()
-        self.unfreed_maps = 0
+        self.foreign_maps, self.counted_at = 0, 0.0
 
     def get(self, key: Hashable, make: Callable[[], Any]) -> Any:
+        with self.lock, contextlib.suppress(KeyError):
+            self.functions.move_to_end(key)
+            return self.functions[key]
+        made = make()
         with self.lock:
-            function = self.functions[key] = self.functions.pop(key, None) or make()
-            if len(self.functions) > MOST_PROGRAMS:
+            if len(self.functions) >= MOST_PROGRAMS:
                 self.drop(0.25)
-            return function
+            return self.functions.setdefault(key, made)
 
     def make_room(self) -> None:
-        if (maps := _memory_maps()) > max(MOST_MAPS, self.unfreed_maps + _SPARE_MAPS):
-            while self.functions and maps > 0.75 * MOST_MAPS:
-                self.drop(0.25)
-                maps = _memory_maps()
-            self.unfreed_maps = maps
+        """Keep to half of the maps that others leave, which are known once all is dropped."""
+        if time.monotonic() - self.counted_at < _BETWEEN_COUNTS:
+            return
+        with self.lock:
+            maps, limit = _memory_maps()
+            foreign = self.foreign_maps = min(self.foreign_maps, maps)
+            room = min(MOST_MAPS, (limit - foreign) // 2)
+            if maps > foreign + room:
+                while self.functions and maps > foreign + 0.75 * room:
+                    self.drop(0.25)
+                    maps = _memory_maps()[0]
+                self.foreign_maps = foreign if self.functions else maps
+            self.counted_at = time.monotonic()
 
     def drop(self, share: float) -> None:
         with self.lock:
             for key in list(self.functions)[: max(1, int(share * len(self.functions)))]:
-                self.functions.pop(key).clear_cache()
+                del self.functions[key]
         gc.collect()
 
 
-def _memory_maps() -> int:
-    """Those of this process, or 0 on a system that does not list them."""
-    with contextlib.suppress(OSError):
-        return Path("/proc/self/maps").read_bytes().count(b"\n")
-    return 0
+def _memory_maps() -> tuple[int, int]:
+    """How many this process has, and may have. A system that does not list them sets no limit."""
+    with contextlib.suppress(OSError, ValueError):
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), limit
+    return 0, 0
 
 
 _kept = _Kept()

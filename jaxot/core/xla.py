@@ -195,6 +195,20 @@ def _accepts_hint() -> bool:
     return trial.exception() is None and trial.result()
 
 
+@functools.cache
+def quick_options() -> dict[str, Any] | None:
+    """Options that halve a CPU's time to compile, if this XLA has them and XLA_FLAGS is silent."""
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    if jax.default_backend() != "cpu":
+        return None
+    chosen = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
+    try:
+        jax.jit(lambda: None, compiler_options=chosen).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return chosen
+
+
 def put(array: Array, index: Array, values: Any, how: str = "set") -> Array:
     """`array.at[index].set(values)`, or its "add" or "min". An index past the end is dropped.
 

@@ -55,8 +55,9 @@ def match_completely(scene: Scene, pose: Array, options: Options, route: Route) 
         # A copy is ready to be paired. Outside a trace, that saves compiling the longest leg.
         if route.may_skip and is_traced(is_copy):  # Under vmap both branches run.
             outcome = lax.cond(is_copy, lambda _: rough, on_points, options.unless(is_copy))
-        else:
-            outcome = rough if route.may_skip and is_copy else on_points(options)
+        else:  # A rehearsal knows no values, and leaves that leg to be compiled at need.
+            skips = route.may_skip and (not isinstance(is_copy, Array) or is_copy)
+            outcome = rough if skips else on_points(options)
     if route.may_pair:
         return _one_to_one(scene, outcome, options)
     return outcome._replace(end=outcome.end._replace(memo=None))

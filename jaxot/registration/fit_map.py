@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxot.core.checks import as_array, as_count, as_scalar, as_vector, float_type
+from jaxot.core.buckets import bucket, is_plain, padded
+from jaxot.core.checks import Maybe, as_array, as_count, as_scalar, as_vector, float_type, given_or
 from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Result, Status, any_fault, first_status, report
@@ -20,6 +22,8 @@ from jaxot.costs.metrics import Metric, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Points
 from jaxot.engine.options import REL_EPSILON
+from jaxot.registration.optimizers import TracedOptimizer, trace_optimizer
+from jaxot.transport.call import _uniform as uniform_weights
 from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
@@ -100,38 +104,41 @@ def fit_map(
     mapped = jax.eval_shape(lambda params, x: apply(params, x), params, x)
     if not hasattr(mapped, "shape") or not x.ndim or mapped.shape[:1] != x.shape[:1]:
         raise ValueError(f"apply must return one point for each of the source's, not {mapped}")
-    n, m, dtype = shape_and_type(as_cost(Points(jnp.zeros_like(mapped), y, metric)))
+    n, m, dtype = shape_and_type(as_cost(Points(np.zeros(mapped.shape, mapped.dtype), y, metric)))
     if not n or not m:
         raise ValueError(f"fit_map needs a point on each side, not {n} and {m}")
-    weights = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    numbers = as_scalar("epsilon", epsilon, dtype), as_scalar("rho", rho, dtype)
+    a, b, y = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype), as_array(y, dtype)
+    last, rho = as_scalar("epsilon", epsilon, dtype), as_scalar("rho", rho, dtype)
+    if is_plain((params, x, y, a, b, last, rho)):  # `apply` may depend on the source's size.
+        a = uniform_weights(n, b, dtype) if a is None else a
+        b = uniform_weights(m, a, dtype) if b is None else b
+        y, b, last = padded(y, bucket(m)), padded(b, bucket(m)), Maybe.of(last, dtype)
     apply, metric = (
         f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)
     )
-    clouds = x, as_array(y, dtype)
-    statics = {"apply": apply, "optimizer": optimizer, "steps": steps, "metric": metric}
-    return report(_fit(params, *clouds, *weights, *numbers, **statics))
+    inputs = trace_optimizer(optimizer, params, dtype), params, x, y, a, b, last, rho
+    return report(_fit(*inputs, apply=apply, steps=steps, metric=metric))
 
 
 def _as_parameter(leaf: Any, dtype: Any) -> Array:
     """Python numbers and integers take the type of the points."""
     floating = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return jnp.asarray(leaf, float_type(leaf) if floating else dtype)
+    return as_array(leaf, float_type(leaf) if floating else dtype)
 
 
 @program
 @on_any_mesh
 def _fit(
+    optimizer: TracedOptimizer,
     params: Any,
     source: Array,
     target: Array,
     a: Array | None,
     b: Array | None,
-    epsilon: Array | None,
+    epsilon: Array | Maybe | None,
     rho: Array | None,
     *,
     apply: Apply,
-    optimizer: optax.GradientTransformation,
     steps: int,
     metric: Metric,
 ) -> MapFit:
@@ -139,8 +146,8 @@ def _fit(
     if a is not None:  # NaN in padding would reach the gradient through `apply`
         source = source[jnp.where(a > 0, jnp.arange(n), lax.argmax(a > 0, 0, jnp.int32))]
     epsilons = _path(target, b, metric, epsilon, steps)
-    update = optax.with_extra_args_support(optimizer).update
-    fresh = optimizer.init(params)
+    init, update = optimizer.functions()
+    fresh = init(params)
 
     def loss(params: Any, epsilon: Array, starts: Any) -> tuple[Array, Any]:
         options = {"metric": metric, "epsilon": epsilon, "rho": rho, "init": starts}
@@ -177,12 +184,12 @@ def _fit(
     return MapFit(status, taken, faults, poison(params, any_fault(faults)), losses, epsilons)
 
 
-def _path(target: Array, b: Array | None, metric: Metric, last: Array | None, steps: int) -> Array:
+def _path(target: Array, b: Array | None, metric: Metric, last: Any, steps: int) -> Array:
     """The epsilon of each step. It rests on the target alone, since a map may start collapsed."""
     b = resolve_weights(b, None, (len(target), len(target)), target.dtype)[0]
     cost = to_form(as_cost(Points(target, target, metric)), b > 0, b > 0)[0]
     spread = spread_and_offsets(cost, b, b, rough=False)[0]
-    last = REL_EPSILON * spread if last is None else last
+    last = given_or(last, REL_EPSILON * spread)
     stages_left = jnp.maximum(_STAGES - (jnp.arange(1, steps + 1) * 2 * _STAGES - 1) // steps, 0)
     ratio = jnp.where(last > 0, jnp.maximum(spread / last, 1), 1)
     return last * ratio ** (stages_left.astype(target.dtype) / _STAGES)

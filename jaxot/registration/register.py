@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxot.core.buckets import buckets, cut, is_plain, padded
 from jaxot.core.checks import Maybe, as_count, as_scalar, as_size, as_vector, require_choice
 from jaxot.core.numerics import ByType
+from jaxot.core.programs import in_stages
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import report
 from jaxot.engine.implicit import DIFF_MODES
@@ -135,14 +136,15 @@ def register(
     everywhere = search == "global" or (search == "auto" and init is None and has_planes(x))
     route = None if partial else Route.of(n, m, options.support, epsilon is not None, may_pair)
     inputs = (x, y, offsets), (a, b), (start, last_row), options
-    result = _in_stages(inputs, tol is not None, everywhere=everywhere, route=route)
+    result = _register(inputs, tol is not None, everywhere=everywhere, route=route)
     if plain:
         transform, matches = with_first_controls(result.transform, n), cut(result.matches, n)
         result = dataclasses.replace(result, transform=transform, matches=matches)
     return report(result)
 
 
-def _in_stages(inputs: Any, strict: bool, *, everywhere: bool, route: Route | None) -> Registration:
+@in_stages
+def _register(inputs: Any, strict: bool, *, everywhere: bool, route: Route | None) -> Registration:
     """Each stage is a program of its own, so that other options and sizes can reuse it."""
     scene, pose, options = prepare(*inputs)
     spacing, shortlist = None, None
