@@ -1,8 +1,7 @@
-"""What a training step costs: values, gradients, compilation and memory, beside OTT-JAX."""
+"""What a training step costs: values, gradients and memory, beside OTT-JAX."""
 
 import functools
 import importlib
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -125,27 +124,6 @@ def divergence_sharp() -> None:
     race_divergence(1e-3, at_least=20, modes=["log"])  # its kernel mode underflows here
 
 
-def compilation() -> None:
-    """Tracing and compiling the gradient of divergence, n = 512, float32."""
-    jax.config.update("jax_enable_x64", False)
-    x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
-    losses = {"jaxot": lambda x, y: jaxot.divergence(x, y, epsilon=0.01)}
-    if WITH_PEERS:
-        theirs = ott_loss(0.01)
-        losses["OTT-JAX"] = lambda x, y: theirs(x, y)[0]
-    best = dict.fromkeys(losses, np.inf)
-    for _ in range(3):
-        for name, loss in losses.items():
-            jax.clear_caches()
-            start = time.perf_counter()
-            jax.jit(jax.grad(loss)).lower(x, y).compile()
-            best[name] = min(best[name], time.perf_counter() - start)
-    note(", ".join(f"{name}: {seconds(value)}" for name, value in best.items()))
-    record("gradient", "compilation, s", best["jaxot"])
-    if WITH_PEERS:
-        target("time against OTT-JAX", best["jaxot"] / best["OTT-JAX"], at_most=2)
-
-
 def plan_loss(cost: Array, probe: Array, epsilon: Array, a: Any = None, b: Any = None) -> Array:
     return jnp.sum(jaxot.solve(cost, a, b, epsilon=epsilon).plan() * probe)
 
@@ -215,7 +193,6 @@ if __name__ == "__main__":
         "benchmarks.training",
         divergence_smooth,
         divergence_sharp,
-        compilation,
         plan_gradient,
         large_gradient,
         untimed=[float32_accuracy],

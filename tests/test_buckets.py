@@ -5,12 +5,14 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import ot
 import pytest
 from compilations import compilations
 from scipy.spatial.distance import cdist
 
 import jaxot
+from jaxot.cli.demo import sea_shell
 from jaxot.core.buckets import bucket, buckets
 
 FORMS = ["array", "points", "edges"]
@@ -142,3 +144,49 @@ def test_no_default_hides_a_given_nan():
     for option in "epsilon", "tol", "growth":
         with pytest.raises(ValueError, match=option):
             jaxot.solve(np.eye(2), **{option: np.nan})
+
+
+def turned_copy(n, m, seed):
+    source = sea_shell(n, np.random.default_rng(seed))
+    return jax.device_put((source, source[:m, [1, 2, 0]] + 1))
+
+
+def test_register_and_its_transform_compile_nothing_for_new_sizes_and_options():
+    def check(n, m, **options):
+        x, y = turned_copy(n, m, n)
+        result = jaxot.register(x, y, **options)
+        moved = result.transform(x)
+        assert result.converged and np.asarray(result.matches)[:m].tolist() == list(range(m))
+        np.testing.assert_allclose(np.asarray(moved)[:m], y, atol=1e-6)
+        np.testing.assert_allclose(result.transform.inverse()(moved), x, atol=1e-9)
+        assert result.matches.shape == (n,) and np.asarray(result.matches).max() < m
+
+    check(250, 240)
+    with compilations() as compiled:
+        check(150, 150, tol=1e-9, max_steps=99, b=np.ones(150))
+    assert compiled == []
+
+
+def test_procrustes_compiles_nothing_for_new_sizes_and_keeps_no_padding():
+    def check(n, weights=None):
+        x, y = turned_copy(n, n, n)
+        spline = jaxot.procrustes(x, y, weights, model="tps")
+        np.testing.assert_allclose(spline(x), y, atol=1e-8)
+        assert spline.controls.shape == spline.coefficients.shape == (n, 3)
+
+    check(15)
+    with compilations() as compiled:
+        check(9, np.arange(1.0, 10))
+    assert compiled == []
+
+
+def test_an_optimiser_made_again_compiles_nothing_and_another_does():
+    def shift(rate, m):
+        x, y = np.zeros((4, 1)), np.ones((m, 1))
+        fit = jaxot.fit_map(jnp.add, np.zeros(1), x, y, optimizer=optax.sgd(rate), steps=1)
+        return np.asarray(fit.params).item()
+
+    assert shift(0.5, 5) == pytest.approx(1)
+    with compilations() as compiled:
+        assert shift(0.5, 7) == pytest.approx(1)
+    assert compiled == [] and shift(0.25, 7) == pytest.approx(0.5)

@@ -1,9 +1,9 @@
 """The command line, from files to output and exit status."""
 
+import contextlib
 import json
 import os
 import re
-import subprocess
 import sys
 
 import numpy as np
@@ -12,21 +12,22 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from jaxot.cli import cache, demo, main, run
+from jaxot.cli import commands, demo, main
+from jaxot.cli.arguments import build_parser
 from jaxot.cli.progress import progress
 from jaxot.io import read_matrix, read_points, write_points
 
 FORBIDDEN = "inf,4,1\n2,inf,6\n5,3,inf\n"
 SIGNED = np.array([[1, -2, 0], [3, 4, 1], [9, 0, 5]])
 BALANCE_SPARSE = "balance m.mtx --abs --method sk --max-steps 40"
-OPTIONAL = ("filelock", "matplotlib", "pypcd4", "tqdm", "trimesh")
+OPTIONAL = ("matplotlib", "pypcd4", "tqdm", "trimesh")
 
 
 @pytest.fixture
 def jaxot(tmp_path, monkeypatch, capsys):
     """Run a command line in an empty folder, given files by keyword: `a_csv` is a.csv."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run, "enable_cache", lambda: None)
+    monkeypatch.setattr(commands, "cached_programs", contextlib.nullcontext)
 
     def call(line, **files):
         for name, content in files.items():
@@ -207,7 +208,7 @@ def test_a_missing_extra_is_named_before_any_work(jaxot, monkeypatch):
 def test_help_has_an_example_that_parses(jaxot, command):
     code, text, _ = jaxot(f"{command} --help")
     example = re.search("Example: jaxot (.*)", text)[1]
-    assert code == 0 and run.build_parser().parse_args(example.split()).command == command
+    assert code == 0 and build_parser().parse_args(example.split()).command == command
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
@@ -218,34 +219,3 @@ def test_progress_shows_only_on_a_terminal(capsys, monkeypatch, is_terminal):
         begin("solving")
     out, err = capsys.readouterr()
     assert out == "" and bool(re.search("solving.*1/2", err)) == bool(err) == is_terminal
-
-
-def test_a_new_process_uses_float64_no_extra_and_the_cache_of_the_last(tmp_path):
-    (tmp_path / "m.csv").write_text("1,2\n3,4\n")
-    for module in OPTIONAL:
-        (tmp_path / f"{module}.py").write_text("raise ImportError")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-    paths = os.pathsep.join([str(tmp_path), *sys.path])
-    environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": paths}
-    environment["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
-    command = [sys.executable, "-m", "jaxot", "balance", "m.csv", "--method", "sk", "--json"]
-    programs = []
-    for _ in range(2):
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
-        assert (done.returncode, done.stderr) == (0, b"")
-        assert json.loads(done.stdout)["error"] < 3e-8
-        programs.append({path: path.stat().st_mtime for path in tmp_path.glob("jaxot/*-cache")})
-    assert programs[0] and programs[0] == programs[1]
-
-
-def test_the_cache_loses_its_oldest_programs_past_the_limit(tmp_path, user_environment):
-    (folder := tmp_path / "jaxot").mkdir()
-    (folder / "notes").write_text("kept")
-    with open(folder / "old-cache", "wb") as program:  # As stored without a limit, and sparse.
-        program.truncate(cache.MAX_CACHE_BYTES)
-    script = "import jax, jaxot.cli.cache as c; c.enable_cache(); jax.jit(lambda x: x + 1)(1)"
-    environment = {k: v for k, v in user_environment.items() if not k.startswith("JAX_")}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-    subprocess.run([sys.executable, "-W", "error", "-c", script], env=environment, check=True)
-    assert not (folder / "old-cache").exists() and (folder / "notes").exists()
-    assert list(folder.glob("*-cache"))

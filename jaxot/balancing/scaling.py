@@ -113,7 +113,7 @@ def balance(
         larger = padded_cost(checked, height, width, fill=-np.inf if log else 0)
         sums = padded(rows, height), padded(cols, width)
         inputs = larger, *sums, Maybe.padded(start, width, dtype), options.filled(dtype)
-    kind = {"log": log, "symmetric": bool(symmetric), "full": is_full(checked, log)}
+    kind: Any = {"log": log, "symmetric": bool(symmetric), "full": is_full(checked, log)}
     first = Effort(search=True, retry=False)
     scaling = escalate(lambda effort: _balance(*inputs, **kind, effort=effort), first, inputs)
     entries = np.shape(checked.values if isinstance(checked, Edges) else checked)

@@ -2,13 +2,14 @@
 
 import argparse
 import importlib.metadata
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from jaxot.io.columns import Columns
+if TYPE_CHECKING:
+    from jaxot.io.columns import Columns
 
 _POINT_FORMATS = "PLY, PCD, OBJ, OFF, STL, VTK, TetGen, NPY, or a table (XYZ, PTS, CSV, TXT)"
 _MATRIX_FORMATS = "Matrix Market, NPY, OR-Library or a table (CSV, TXT)"
-_EXIT_CODES = "Exit status: 0 converged, 1 not converged, 2 bad input."
+_EXIT_CODES = "Exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted."
 _PAIRS = "write the pairs, counted from 0 (.csv .tsv .txt .npy)"
 
 
@@ -173,7 +174,7 @@ def _add_outputs(parser: argparse.ArgumentParser, out: str = "", plot: str = "")
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
 
-def _columns(value: str) -> Columns:
+def _columns(value: str) -> "Columns":
     if value == "all":
         return "all"
     return [int(name) if name.isdecimal() else name for name in map(str.strip, value.split(","))]

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import warnings
 from argparse import Namespace
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxot import plot
 from jaxot.cli.matrices import pairing
 from jaxot.cli.outputs import PLOTTED_STEPS, Outcome, entry
 from jaxot.cli.progress import SOLVING, Begin
+from jaxot.core.buckets import SMALL_BUCKETS, with_buckets
 from jaxot.io import read_matrix, read_points, write_points
 from jaxot.io.columns import Columns
 from jaxot.io.files import naming, read_bytes, suffix, warn
@@ -21,6 +23,11 @@ from jaxot.io.writers import check_dimension
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A run solves one problem, so it can afford much padding to find its program in the cache.
+_QUICK_BUCKETS = tuple(2**power for power in (8, 10, 12, 14, 16, 17, 18))
+_SLOW_BUCKETS = (*SMALL_BUCKETS, *(2**power for power in range(12, 17)))
+_FEW_DIMENSIONS = 4  # Past these, time grows with the square of the size.
 
 
 class _Cloud(NamedTuple):
@@ -38,7 +45,8 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
     if arguments.out:
         check_dimension(arguments.out, source.shape[1])
     begin(SOLVING)
-    with naming(arguments.source, arguments.target):
+    quick = arguments.partial and arguments.model != "tps"
+    with naming(arguments.source, arguments.target), _coarse(source, quick):
         result = jaxot.register(
             source,
             target,
@@ -49,7 +57,14 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
             max_steps=arguments.max_steps,
             history=PLOTTED_STEPS,
         )
-    return describe(source, target, result, one_to_one=not arguments.partial)
+        return describe(source, target, result, one_to_one=not arguments.partial)
+
+
+def _coarse(points: np.ndarray, quick: bool) -> AbstractContextManager[None]:
+    """Fewer buckets than the library's, where padding costs far less than compiling."""
+    if points.shape[1] > _FEW_DIMENSIONS:
+        return with_buckets(SMALL_BUCKETS)
+    return with_buckets(_QUICK_BUCKETS if quick else _SLOW_BUCKETS)
 
 
 def describe(
@@ -90,7 +105,7 @@ def match(arguments: Namespace, begin: Begin) -> Outcome:
     """Pair the points of two files. Indices count all the rows of a file, with NaN or not."""
     source, target = _read_clouds(arguments)
     begin(SOLVING)
-    with naming(arguments.source, arguments.target):
+    with naming(arguments.source, arguments.target), _coarse(source.points, quick=False):
         cost = jaxot.Points(source.points, target.points)
         result = jaxot.assign(cost, max_steps=arguments.max_steps)
     partners, cols = np.asarray(result.cols), np.full(source.size, -1)

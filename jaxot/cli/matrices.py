@@ -67,9 +67,9 @@ def balance(arguments: Namespace, begin: Begin) -> Outcome:
     table = [(i, *pair) for i, pair in enumerate(itertools.zip_longest(*cells, fillvalue=""))]
     summary = [entry("error", f"{float(result.error):.3g}"), entry("steps", int(result.steps))]
     fields = {"row": row, "col": col, "error": result.error}
-    if result.status == jaxot.Status.NO_TOTAL_SUPPORT:
+    if int(result.status) == jaxot.Status.NO_TOTAL_SUPPORT:
         fields["vanishing"] = np.stack(result.vanishing(), axis=1)
-    if result.status != jaxot.Status.INFEASIBLE:
+    if int(result.status) != jaxot.Status.INFEASIBLE:
         summary += listing(("index", "row", "col"), table)
     return Outcome(
         result,

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxot.cli.interrupt import writing
 from jaxot.core.status import Result, Status
 from jaxot.io.extras import require
 from jaxot.io.files import FileError, write_bytes
@@ -87,7 +88,8 @@ def save_picture(path: str, draw: Callable[["Figure"], object]) -> None:
     draw(figure)
     content = io.BytesIO()
     figure.savefig(content, format=check_suffix(path, _PICTURE_SUFFIXES)[1:], dpi=130)
-    write_bytes(path, content.getvalue())
+    with writing:
+        write_bytes(path, content.getvalue())
 
 
 def _is_same_file(first: str, second: str) -> bool:

@@ -1,16 +1,18 @@
 """A progress bar on standard error, when that is a terminal."""
 
 import contextlib
+import functools
 import sys
 import threading
 from collections.abc import Callable, Iterator
 
 from jaxot.io.extras import require
 
-SOLVING = "compiling and solving"
+SOLVING = "solving"
+COMPILING = "compiling, once for input of about this size"
 
 Begin = Callable[[str], None]
-"""Tells the bar that the next stage has begun."""
+"""Tells the bar that the next stage has begun, or that this one is `COMPILING`."""
 
 
 @contextlib.contextmanager
@@ -21,10 +23,11 @@ def progress(stages: int) -> Iterator[Begin]:
         with contextlib.suppress(ImportError):  # The answer matters more than the bar.
             tqdm = require("tqdm", "the progress bar").tqdm
     if tqdm is None:
-        yield lambda stage: None
+        say = functools.cache(lambda stage: print(f"jaxot: {stage}", file=sys.stderr))
+        yield lambda stage: say(stage) if stage == COMPILING and sys.stderr.isatty() else None
         return
 
-    layout = "{desc:<24} |{bar:20}| {n}/{total} {elapsed}"
+    layout = "{desc:<44} |{bar:20}| {n}/{total} {elapsed}"
     with tqdm(total=stages, bar_format=layout, leave=False, file=sys.stderr) as bar:
         finished = threading.Event()
 
@@ -33,7 +36,7 @@ def progress(stages: int) -> Iterator[Begin]:
                 bar.refresh()
 
         def begin(stage: str) -> None:
-            bar.n += bool(bar.desc)
+            bar.n += bool(bar.desc) and stage != COMPILING
             bar.set_description_str(stage)
 
         clock = threading.Thread(target=tick, daemon=True)

@@ -3,7 +3,9 @@
 Padding and cutting are done in NumPy, since JAX would compile them for each size.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -12,17 +14,30 @@ from jax import Array
 from jax.extend.core import get_opaque_trace_state
 
 # Up to here a compilation takes as long as hundreds of solves, so the buckets are few.
-_SMALL = (16, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048)
+SMALL_BUCKETS = (16, 64, 128, 256, 384, 512, 768, 1024, 1536, 2048)
 _STEPS = 8  # Of the larger buckets, to each doubling: a side grows by an eighth at most.
 _ALWAYS_SQUARE = 256  # Up to here the whole square takes about a millisecond.
 _NEARLY_SQUARE = 3  # Small sides within this factor share a bucket, which leaves few pairs.
 _ALIGNMENT = 64  # Bytes. JAX copies an array from the host unless it starts at a multiple.
 
+_listed = ContextVar("listed", default=tuple(SMALL_BUCKETS))
+
+
+@contextlib.contextmanager
+def with_buckets(sizes: tuple[int, ...]) -> Iterator[None]:
+    """Meanwhile, pad to these `sizes` as far as they go."""
+    token = _listed.set(sizes)
+    try:
+        yield
+    finally:
+        _listed.reset(token)
+
 
 def bucket(size: int) -> int:
     """The size to which one is padded."""
-    if size <= _SMALL[-1]:
-        return next(small for small in _SMALL if size <= small)
+    for listed in _listed.get():
+        if size <= listed:
+            return listed
     step = 2 ** (size.bit_length() - 1) // _STEPS
     return -(-size // step) * step
 
@@ -30,7 +45,8 @@ def bucket(size: int) -> int:
 def buckets(n: int, m: int) -> tuple[int, int]:
     """The shape to which a matrix is padded."""
     low, high = sorted((bucket(n), bucket(m)))
-    if high <= _ALWAYS_SQUARE or high <= min(_SMALL[-1], _NEARLY_SQUARE * low):
+    is_near = high <= max(_ALWAYS_SQUARE, _NEARLY_SQUARE * low, bucket(low + 1))
+    if is_near and high <= _listed.get()[-1]:
         return high, high
     return bucket(n), bucket(m)
 

@@ -3,14 +3,15 @@
 import contextlib
 import functools
 import gc
+import re
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 
@@ -24,8 +25,16 @@ MOST_MAPS = 30_000  # Linux allows a process 65,530 memory maps. `register` take
 _COMPILING = 0.005  # Seconds. A quicker call has compiled nothing.
 _BETWEEN_COUNTS = 1.0  # Seconds. In one, XLA adds under 1,000 maps; counting 30,000 takes 0.02.
 
-store: Callable[..., Any] | None = None
-"""Runs plain calls in place of JAX, as `store(jitted, name, statics, arguments)`."""
+
+class Pending(NamedTuple):
+    """A program that is on its way, and the shapes of its results."""
+
+    shapes: Any
+    executable: Future[jax.stages.Compiled]
+
+
+store: Callable[[str, Callable[[], jax.stages.Lowered]], Pending] | None = None
+"""Supplies the programs of plain calls, given a text that identifies one and a way to lower it."""
 
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
@@ -44,12 +53,17 @@ def program(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **statics: Any) -> Any:
         plain, key = _identity(function, arguments, statics)
+        compilers = _compilers.get() if plain else None
+        if plain and store:
+            text = _as_text(name, arguments, statics)
+            pending = store(text, lambda: jitted(statics, plain).lower(*arguments))
+            return pending.shapes if compilers else pending.executable.result()(*arguments)
         run, start = _kept.get(key, lambda: jitted(statics, plain)), time.monotonic()
-        if plain and (compilers := _compilers.get()):
-            traced = run.trace(*arguments)
-            compilers.submit(traced.lower().compile)  # JAX keeps the result for the real call.
-            return traced.out_info
-        result = store(run, name, statics, arguments) if plain and store else run(*arguments)
+        if compilers:
+            lowered = run.lower(*arguments)
+            compilers.submit(lowered.compile)  # JAX keeps the result for the real call.
+            return lowered.out_info
+        result = run(*arguments)
         if time.monotonic() - start > _COMPILING:
             _kept.make_room()
         return result
@@ -75,8 +89,8 @@ def in_stages(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **statics: Any) -> Any:
         plain, key = _identity(function, arguments, statics)
-        if plain and store is None and _can_rehearse(arguments):
-            _kept.get(key, lambda: rehearse(arguments, statics))
+        if plain and _can_rehearse(arguments):
+            _kept.get((key, store), lambda: rehearse(arguments, statics))
         return function(*arguments, **statics)
 
     return cast(F, call)
@@ -94,10 +108,17 @@ def _identity(function: Any, arguments: Any, statics: dict[str, Any]) -> tuple[b
     return plain, (function, plain, structure, shapes, tuple(statics.items()))
 
 
+def _as_text(name: str, arguments: Any, statics: dict[str, Any]) -> str:
+    """The same in every process. It tells functions apart by their names alone."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = [(kind.shape, kind.dtype.name, kind.weak_type) for kind in map(jax.typeof, leaves)]
+    return re.sub(r" at 0x\w+", "", repr((name, structure, types, statics)))
+
+
 def _can_rehearse(arguments: Any) -> bool:
     """Arrays that are bound to a device would bind the results, of which shapes do not tell."""
     bound = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
-    return not bound and not jax.config.jax_disable_jit
+    return not bound and not jax.config.values["jax_disable_jit"]
 
 
 class _Kept:

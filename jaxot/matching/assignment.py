@@ -97,7 +97,7 @@ def assign(
     if plain := is_plain(inputs):
         inputs = _in_buckets(*inputs)
     small = plain and min(buckets(n, m)) <= _PATHLESS
-    statics = {"maximize": bool(maximize), "integer": integer, "pathless": small}
+    statics: Any = {"maximize": bool(maximize), "integer": integer, "pathless": small}
 
     def core(effort: Effort) -> tuple[Assignment, Array]:
         return _assign(*inputs, None, effort=effort, **statics)

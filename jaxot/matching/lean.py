@@ -34,8 +34,8 @@ def with_fewer_rows(
     """The problem turned so that columns are left out at no price, and a matching's way back."""
     n, m = problem.cost.shape
     if n > m:
-        turned, back = with_fewer_rows(problem.T)
-        return turned, lambda found: back(found).T
+        turned, restore = with_fewer_rows(problem.T)
+        return turned, lambda found: restore(found).T
     values = problem.cost.todense()
     lean = dataclasses.replace(problem, cost=_InOneKernel(values), col_price=None)
     if not problem.padded or problem.col_price is None:

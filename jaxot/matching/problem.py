@@ -56,7 +56,8 @@ class MatchingProblem:
     @property
     def T(self) -> "MatchingProblem":
         prices = self.row_price, self.col_price
-        sides = self.live_cols, self.live_rows, *(prices if prices[1] is None else prices[::-1])
+        row_price, col_price = prices if self.col_price is None else prices[::-1]
+        sides = self.live_cols, self.live_rows, row_price, col_price
         return MatchingProblem(self.cost.T, *sides, self.whole, self.padded, self.fixed_costs)
 
     @property

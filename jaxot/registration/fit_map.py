@@ -23,7 +23,7 @@ from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Points
 from jaxot.engine.options import REL_EPSILON
 from jaxot.registration.optimizers import TracedOptimizer, trace_optimizer
-from jaxot.transport.call import _uniform as uniform_weights
+from jaxot.transport.call import uniform_weights
 from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
@@ -116,7 +116,7 @@ def fit_map(
     apply, metric = (
         f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)
     )
-    inputs = trace_optimizer(optimizer, params, dtype), params, x, y, a, b, last, rho
+    inputs: Any = trace_optimizer(optimizer, params, dtype), params, x, y, a, b, last, rho
     return report(_fit(*inputs, apply=apply, steps=steps, metric=metric))
 
 

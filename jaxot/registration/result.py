@@ -73,7 +73,7 @@ class Registration(Result):
 
 @program
 def conclude(
-    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: Array
+    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: Array | bool
 ) -> Registration:
     """The result in the user's units. Unless `strict`, rounding may loosen the tolerance."""
     source, target, model, frames = scene.source, scene.target, scene.model, scene.frames
@@ -104,7 +104,7 @@ def conclude(
     matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
     return Registration(
         status=first_status(
-            (stalled & ~strict, Status.CONVERGED), otherwise=end.status, faults=scene.faults
+            (stalled & jnp.logical_not(strict), Status.CONVERGED), otherwise=end.status, faults=scene.faults
         ),
         steps=end.steps,
         _faults=scene.faults,

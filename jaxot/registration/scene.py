@@ -35,7 +35,7 @@ class Options:
     partial: Array | bool
     prior: Array
     smoothing: Array
-    epsilon: Array | Maybe | None
+    epsilon: Any  # An array or None. Only where all mass is matched, it may be a `Maybe`.
     tol: Array
     max_steps: Array
 

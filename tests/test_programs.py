@@ -1,0 +1,64 @@
+"""A process keeps a bounded number of programs, and compiles the stages of a call only once."""
+
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from compilations import compilations
+
+from jaxot.core import programs
+from jaxot.core.programs import in_stages, program
+
+
+@pytest.fixture(autouse=True)
+def none_kept(monkeypatch):
+    monkeypatch.setattr(programs, "_kept", programs._Kept())
+
+
+@program
+def ranked(values):
+    return jnp.sort(values).cumsum()
+
+
+def is_compiled(size):
+    with compilations() as compiled:
+        assert np.asarray(ranked(np.ones(size)))[-1] == size
+    return bool(compiled)
+
+
+def test_the_least_recently_used_programs_go(monkeypatch):
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 4)
+    sizes = 1, 2, 3, 4, 1, 5, 1, 2
+    assert [size for size in sizes if is_compiled(size)] == [1, 2, 3, 4, 5, 2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists and limits memory maps")
+def test_dropped_programs_give_their_memory_maps_back(monkeypatch):
+    def growth(sizes):
+        before = Path("/proc/self/maps").read_text().count("\n")
+        assert all(map(is_compiled, sizes))
+        return Path("/proc/self/maps").read_text().count("\n") - before
+
+    growth([1])
+    unbounded = growth(range(2, 22))
+    monkeypatch.setattr(programs, "MOST_MAPS", unbounded // 4)
+    monkeypatch.setattr(programs, "_BETWEEN_COUNTS", 0)
+    assert unbounded >= 20 and growth(range(22, 42)) < 0
+
+
+def test_a_rehearsal_compiles_each_stage_once():
+    @program
+    def halved(values):
+        return values[::2], 0.5
+
+    @program
+    def times(values, factor):
+        return values * factor
+
+    staged = in_stages(lambda values: times(*halved(ranked(values))))
+    is_compiled(1)
+    with compilations() as compiled:
+        assert staged(np.ones(4)).tolist() == staged(np.ones(4)).tolist() == [0.5, 1.5]
+    assert len(compiled) == 3
