@@ -74,13 +74,13 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
         (forms, "_NARROWEST_BLOCK", 8),
     ],
     "sparse": [
-        (exact_path, "_DENSE_ENTRIES", 0),
+        (exact_path, "DENSE_ENTRIES", 0),
         (order, "_DENSE_ENTRIES", 0),
         (solver, "_DENSE_ARRAY", 0),
         (solver, "_SMALLEST_PATH", 0),
     ],
     "multiscale": [
-        (exact_path, "_DENSE_ENTRIES", 0),
+        (exact_path, "DENSE_ENTRIES", 0),
         (order, "_DENSE_ENTRIES", 0),
         (solver, "_SMALLEST_PATH", 0),
     ],

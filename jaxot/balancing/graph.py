@@ -39,6 +39,10 @@ class Graph(NamedTuple):
         rows, cols = cost.sides
         return cls(rows, cols, cost.values < jnp.inf)
 
+    def between(self, a: Array, b: Array) -> "Graph":
+        """Without the lines of weight 0, which a metric gives costs like any others."""
+        return self._replace(edges=self.edges & self.rows.at(a > 0) & self.cols.at(b > 0))
+
     @property
     def T(self) -> "Graph":
         return Graph(self.cols, self.rows, self.edges)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.balancing.graph import Graph
 from jaxot.balancing.structure import Structure, analyse, linked_by, needs_search
 from jaxot.core.numerics import roundoff
 from jaxot.core.trees import State, blank, repeat
@@ -62,7 +63,8 @@ def on_pattern(
         error = (progress.error + 4 * roundoff(a)) * a.sum()
 
         def prove() -> tuple[Array, Array]:
-            return linked_by(cost, finished & (problem.plan(progress.dual).stored().values > error))
+            heavy = finished & (problem.plan(progress.dual).stored().values > error)
+            return linked_by(Graph.of(cost).between(a, b), heavy)
 
         proven, blocks = lax.cond(finished, prove, lambda: (False, structure.blocks))
         return State(

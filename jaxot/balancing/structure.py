@@ -48,8 +48,7 @@ class Structure(NamedTuple):
 def analyse(cost: Stored, a: Array, b: Array, needed: Array | None = None) -> Structure:
     """Judge the pattern of finite costs against row sums `a` and column sums `b` of equal total.
 
-    Lines whose sum is 0 must have no entries. Unless `needed`, which is by default
-    `needs_search`, nothing is searched or found.
+    Unless `needed`, which is by default `needs_search`, nothing is searched or found.
     """
     cost, a, b = lax.stop_gradient((cost, a, b))
     needed = needs_search(cost, a, b) if needed is None else needed
@@ -57,13 +56,13 @@ def analyse(cost: Stored, a: Array, b: Array, needed: Array | None = None) -> St
     return when(needed, lambda: _search(Graph.of(cost), a, b, needed), Structure.total(cost))
 
 
-def linked_by(cost: Stored, heavy: Array) -> tuple[Array, Array]:
+def linked_by(graph: Graph, heavy: Array) -> tuple[Array, Array]:
     """Whether `heavy` entries link the row and the column of every entry, and the blocks they make.
 
     For the entries of a scaled matrix that outweigh its error, that proves total support: they
     can take up the error, and then give way to any other entry.
     """
-    rows, cols, edges = graph = Graph.of(cost)
+    rows, cols, edges = graph
     first = _first_relatives(graph._replace(edges=heavy), heavy)[0]
     linked = rows.at(first[: rows.size]) == cols.at(first[rows.size :])
     return jnp.all(linked | ~edges), unshuffled(first)
@@ -125,7 +124,7 @@ def separating_shifts(
 
 
 def _search(graph: Graph, a: Array, b: Array, needed: Array) -> Structure:
-    rows, cols, edges = graph
+    rows, cols, edges = graph = graph.between(a, b)
     supply, demand, dust, margin = _in_units(a, b)
     supply, demand = supply * needed, demand * needed
     flow, maximal = maximum_flow(graph, supply, demand)

@@ -135,7 +135,8 @@ class Relaxed(Marginal):
         return jnp.clip(sums.sum() / self.weights.sum(), tiny(sums) ** 0.6, 1)
 
     def _exponent(self, s: Array | float) -> Array:
-        return -(self.base - self.origin + self.epsilon * s) / self.rho
+        """0 for padding, whose potential may lie far under the origin."""
+        return jnp.where(self.live, self.origin - self.base - self.epsilon * s, 0) / self.rho
 
     def demand(self, s: Array) -> Array:
         return self.weights * jnp.exp(self._exponent(s))
