@@ -15,8 +15,9 @@ def test_neighbours_agree_with_a_tree(m, kind):
     live = np.arange(m) < 5 if kind == "few live" else random.uniform(size=m) < 0.9
     x += 20 * (kind == "far apart")
     y = {"sheet": y * [1, 1, 0], "duplicates": y.round()}.get(kind, y)
-    cols, squared = map(np.asarray, neighbours(x, y, live, 8))
-    np.testing.assert_allclose(squared, KDTree(y[live]).query(x, 8)[0] ** 2, rtol=1e-3)
+    wanted = random.uniform(size=len(x)) < (1 if kind == "blob" else 0.6)
+    cols, squared = (np.asarray(part)[wanted] for part in neighbours(x, y, live, 8, wanted))
+    np.testing.assert_allclose(squared, KDTree(y[live]).query(x[wanted], 8)[0] ** 2, rtol=1e-3)
     for found in np.where(squared < np.inf, cols, -1):
         found = found[found >= 0]
         assert live[found].all() and len(set(found)) == len(found)

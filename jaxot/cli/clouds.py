@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A run solves one problem, so it can afford much padding to find its program in the cache.
-_QUICK_BUCKETS = tuple(2**power for power in (8, 10, 12, 14, 16, 17, 18))
-_SLOW_BUCKETS = (*SMALL_BUCKETS, *(2**power for power in range(12, 17)))
+_QUICK_BUCKETS = (256, 1024, *(3 * 2**power for power in (10, 12, 14, 15, 16)))
+_SLOW_BUCKETS = (*SMALL_BUCKETS, *(3 * 2**power for power in range(10, 15)))
 _FEW_DIMENSIONS = 4  # Past these, time grows with the square of the size.
 
 

@@ -198,7 +198,11 @@ def _accepts_hint() -> bool:
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
     """Options that halve a CPU's time to compile, if this XLA has them and XLA_FLAGS is silent."""
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+    options = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
     if jax.default_backend() != "cpu":
         return None
     chosen = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}

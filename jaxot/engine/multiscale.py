@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import in_blocks, reciprocal, roundoff
+from jaxot.core.numerics import in_blocks, indices, reciprocal, roundoff
 from jaxot.core.trees import State
 from jaxot.core.xla import sums
 from jaxot.costs.blockwise import Blockwise
@@ -17,7 +18,7 @@ from jaxot.engine.attempts import follow
 from jaxot.engine.driver import Progress, stage
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
-from jaxot.engine.order import SUPPORT, has_many_points, is_large, presorted
+from jaxot.engine.order import SUPPORT, has_many_points, presorted
 from jaxot.engine.path import Path, Position, Rule, Start
 from jaxot.engine.support import Support, best_for_rows
 
@@ -40,24 +41,77 @@ def cold_start(problem: Problem) -> Start:
 
 def sparse_start(problem: Problem, max_steps: Array) -> Start:
     """A point on the path from which a moving support can take over. Points must be sorted."""
-    cost, (n, m) = problem.cost, problem.cost.shape
-    if has_many_points(cost):
-        x, rows = _merged(cost, cost.x, problem.rows, n * _MERGED >= m)
-        y, cols = _merged(cost, cost.y, problem.cols, m * _MERGED >= n)
-        coarse = Problem(presorted(cost, x, y), rows, cols, problem.epsilon)
-        progress, path = sharpened(coarse, _HANDOVER_SHARPNESS, max_steps, is_large(coarse.cost))
-        between = Problem(presorted(cost, x, cost.y), rows, problem.cols, path.first)
-        f = progress.dual.potentials(path.first)[0]
-        g = best_for_rows(between.T, f, SUPPORT, sampled=True).potential
-    else:
-        progress, path = sharpened(problem, _HANDOVER_SHARPNESS, max_steps, sparse=False)
+    levels = [problem]
+    while has_many_points(levels[-1].cost):
+        levels.append(_coarser(levels[-1]))
+    progress, path = sharpened(levels[-1], _HANDOVER_SHARPNESS, max_steps, sparse=False)
+    if len(levels) == 1:
         g = progress.dual.potentials(path.first)[1]
-    return Start(Progress.at(problem, g)._replace(steps=progress.steps), path)
+        return Start(Progress.at(problem, g)._replace(steps=progress.steps), path)
+    reached = _Reached.of(Start(progress, path))
+    if len(levels) > 2:
+        reached = _descended(levels[:0:-1], reached, max_steps)
+    return reached.handed_down(levels[1], problem)
+
+
+class _Reached(NamedTuple):
+    """What a level passes on: its row potential, and where it left the path."""
+
+    f: Array
+    steps: Array
+    top: Array
+    epsilon: Array
+
+    @classmethod
+    def of(cls, end: Start) -> "_Reached":
+        progress, path = end
+        return cls(progress.dual.potentials(path.first)[0], progress.steps, path.start, path.first)
+
+    def handed_down(self, coarse: Any, fine: Any) -> Start:
+        cost = presorted(fine.cost, coarse.cost.x, fine.cost.y)
+        between = Problem(cost, coarse.rows, fine.cols, self.epsilon)
+        g = best_for_rows(between.T, self.f[: len(cost.x)], SUPPORT, sampled=True).potential
+        path = Path(self.top, _SPARSE_GROWTH, first=self.epsilon)
+        return Start(Progress.at(fine, g)._replace(steps=self.steps), path)
+
+
+def _descended(levels: list[Problem], reached: _Reached, max_steps: Array) -> _Reached:
+    """From the first of these ever finer levels to the last, in one loop that compiles once."""
+
+    def descend(reached: _Reached, number: Array) -> tuple[_Reached, None]:
+        coarse, fine = _chosen(levels[:-1], number), _chosen(levels[1:], number)
+        start = reached.handed_down(coarse, fine)
+        return _Reached.of(_until_sharp(fine, start, _HANDOVER_SHARPNESS, max_steps, True)), None
+
+    f = jnp.pad(reached.f, (0, levels[-1].cost.shape[0] - len(reached.f)))
+    return lax.scan(descend, reached._replace(f=f), indices(len(levels) - 1))[0]
+
+
+def _chosen(levels: list[Any], number: Array) -> Problem:
+    """One of the levels, padded to the size of the last."""
+    last = levels[-1]
+
+    def chosen(parts: tuple[Array, ...], fill: int | None) -> Array:
+        return jnp.stack([in_blocks(part, len(parts[-1]), fill)[0] for part in parts])[number]
+
+    arrays = zip(*((level.cost.x, level.cost.y, *level.weights) for level in levels), strict=True)
+    x, y, a, b = map(chosen, arrays, (None, None, 0, 0))
+    rows, cols = (
+        dataclasses.replace(last.rows, weights=a),
+        dataclasses.replace(last.cols, weights=b),
+    )
+    return Problem(presorted(last.cost, x, y), rows, cols, last.epsilon)
 
 
 def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
     """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
     start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
+    return _until_sharp(problem, start, goal, max_steps, sparse)
+
+
+def _until_sharp(
+    problem: Problem, start: Start, goal: float, max_steps: Array, sparse: bool
+) -> Start:
     (n, m), top = problem.cost.shape, start.path.start
     live = sums(problem.rows.live.astype(top.dtype), problem.cols.live.astype(top.dtype))
     finest = top * jnp.maximum(1 / live.prod(), 32 * roundoff(problem.cost))  # sets the levels
@@ -89,6 +143,14 @@ class _UntilSharp(Rule):
         solved_at = jnp.where(progress.converged, progress.steps, at.memo.solved_at)
         memo = State(solved_at=solved_at, epsilon=solved.epsilon)
         return at._replace(memo=memo), sharp | (progress.steps - solved_at > _STEPS_A_LEVEL)
+
+
+def _coarser(problem: Any) -> Problem:
+    """The problem between merged points. A side that is far smaller stays as it is."""
+    cost, (n, m) = problem.cost, problem.cost.shape
+    x, rows = _merged(cost, cost.x, problem.rows, n * _MERGED >= m)
+    y, cols = _merged(cost, cost.y, problem.cols, m * _MERGED >= n)
+    return Problem(presorted(cost, x, y), rows, cols, problem.epsilon)
 
 
 def _merged(

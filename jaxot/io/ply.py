@@ -53,8 +53,7 @@ def read_ply(content: bytes) -> np.ndarray:
     axes = [names.index(axis) for axis in "xyz" if axis in names]
     if body is not None:
         return _read_binary(memoryview(body), elements, vertex, axes)
-    lines = text.numbered(source[end.end() :], first=header.count("\n") + 1)
-    return _read_ascii(lines, elements, vertex, axes)
+    return _read_ascii(source[end.end() :], header.count("\n") + 1, elements, vertex, axes)
 
 
 def _parse_header(lines: list[Line]) -> list[_Element]:
@@ -80,17 +79,18 @@ def _parse_header(lines: list[Line]) -> list[_Element]:
 
 
 def _read_ascii(
-    lines: list[Line], elements: list[_Element], vertex: _Element, axes: list[int]
+    body: str, first: int, elements: list[_Element], vertex: _Element, axes: list[int]
 ) -> np.ndarray:
     start = sum(element.size for element in elements[: elements.index(vertex)])
-    rows, width = lines[start : start + vertex.size], len(vertex.properties)
+    rows = text.numbered(body, first=first, most=start + vertex.size)[start:]
+    lines, width = list(filter(str.strip, body.split("\n"))), len(vertex.properties)
     if any(p.length_dtype for p in vertex.properties):
         rows = [_without_lists(row, vertex) for row in rows]
     promised = sum(element.size for element in elements)
     if len(lines) < promised:
         check_count(vertex.size, sum(len(row.text.split()) == width for row in rows), "vertices")
         check_count(promised, len(lines), "lines of vertices and other elements")
-    if len(lines) > promised and all(map(text.is_number, lines[promised].text.split())):
+    if len(lines) > promised and all(map(text.is_number, lines[promised].split())):
         raise ValueError(f"the header promises {promised} lines but the file holds {len(lines)}")
     return text.numbers(rows, axes, width=width)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import itertools
 import json
 import re
 from collections.abc import Sequence
@@ -56,12 +57,15 @@ def decode(content: bytes) -> str:
     return text.removesuffix("\x1a")
 
 
-def numbered(text: str, comment: str | None = None, first: int = 1) -> list[Line]:
+def numbered(
+    text: str, comment: str | None = None, first: int = 1, most: int | None = None
+) -> list[Line]:
     """The lines that are not blank, once anything from `comment` on is removed."""
     lines = text.split("\n")
     if comment and comment in text:
         lines = [line.partition(comment)[0] for line in lines]
-    return [Line(number, line) for number, line in enumerate(lines, first) if line.strip()]
+    kept = (Line(number, line) for number, line in enumerate(lines, first) if line.strip())
+    return list(itertools.islice(kept, most))
 
 
 def split(text: str, delimiter: str | None = None) -> list[str]:

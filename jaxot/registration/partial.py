@@ -182,7 +182,7 @@ def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> O
 
     def search_and_refine(before: State) -> State:
         moved = fixed.model.move(before.end.unknowns, source.points)
-        found = nearest(moved, target, k)
+        found = nearest(moved, target, k, source.live)
         coupling = coupled(fixed, limits, found)
         max_steps = jnp.minimum(limits.max_steps, before.end.steps + _STEPS_A_SEARCH)
         end = alternate(coupling, before.end, limits.tol, max_steps)
@@ -193,7 +193,7 @@ def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> O
         more = (end.status == Status.MAX_STEPS.value) & (end.steps < limits.max_steps)
         return State(end=end, found=found, misfit=misfit, more=more)
 
-    none = blank(lambda: nearest(source.points, target, k))
+    none = blank(lambda: nearest(source.points, target, k, source.live))
     first = {"end": start, "found": none, "misfit": _Misfit(*[epsilon] * 3), "more": True}
     last = one_by_one(lambda: repeat(search_and_refine, jnp.maximum(limits.max_steps, 1), **first))
     end, found, misfit = last.end, last.found, last.misfit

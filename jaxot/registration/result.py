@@ -104,7 +104,9 @@ def conclude(
     matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
     return Registration(
         status=first_status(
-            (stalled & jnp.logical_not(strict), Status.CONVERGED), otherwise=end.status, faults=scene.faults
+            (stalled & jnp.logical_not(strict), Status.CONVERGED),
+            otherwise=end.status,
+            faults=scene.faults,
         ),
         steps=end.steps,
         _faults=scene.faults,

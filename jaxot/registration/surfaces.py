@@ -74,9 +74,9 @@ class Surface(NamedTuple):
         )
 
 
-def nearest(points: Array, cloud: Cloud, k: int) -> Best:
-    """Each point's k nearest live points of the cloud, and their squared distances."""
-    return Best(*neighbours(points, cloud.points, cloud.live, k))
+def nearest(points: Array, cloud: Cloud, k: int, wanted: Array | None = None) -> Best:
+    """Each `wanted` point's k nearest live points of the cloud, and their squared distances."""
+    return Best(*neighbours(points, cloud.points, cloud.live, k, wanted))
 
 
 def two_nearest(probes: Array, cloud: Cloud) -> tuple[Array, Array]:

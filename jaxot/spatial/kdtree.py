@@ -13,14 +13,17 @@ _RUN = 16  # The smallest cell that is cut. Boxes are found for runs of this man
 
 
 @functools.partial(jax.jit, static_argnames="rough")
-def kd_order(points: Array, rough: bool = False) -> Array:
+def kd_order(points: Array, live: Array | None = None, rough: bool = False) -> Array:
     """The (n,) permutation that lists `points` as the leaves of a k-d tree.
 
     A level sorts each cell along its widest axis. XLA sorts only plain integers fast, so a key
     holds the cell, a digit of the coordinate, and the position. A `rough` tree, for one search,
     takes a third of the time: it sorts by one digit, not two, and cuts cells in four, not two.
+    Points that are not `live` go to the last corner, where they fill cells of their own.
     """
     points, n = lax.stop_gradient(points), len(points)
+    if live is not None:
+        points = jnp.where(live[:, None], points, points.max(0))
     depth, position = (n - 1).bit_length(), indices(n)
     base, (digits, halvings) = 2 ** (31 - depth), (1, 2) if rough else (2, 1)
 

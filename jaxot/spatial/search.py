@@ -35,18 +35,21 @@ def _is_prunable(cost: Form) -> TypeGuard[Blockwise]:
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def best(cost: Form, g: Array, k: int, epsilon: Array | None = None) -> Best:
+def best(
+    cost: Form, g: Array, k: int, epsilon: Array | None = None, wanted: Array | None = None
+) -> Best:
     """The `min(k, m)` least of `cost[i] - g` in each row i. It has no derivative.
 
     A column with `g = -inf` is left out. With an `epsilon` the scores are perturbed as in
-    `sampler`, so that rows spread over their near ties.
+    `sampler`, so that rows spread over their near ties. Rows that are not `wanted` get any answer.
     """
     cost, g, epsilon = lax.stop_gradient((cost, g, epsilon))
     n, m = cost.shape
     k = min(k, m)
     if _is_prunable(cost):
         orders = cost.orders or (kd_order(cost.x), kd_order(cost.y))
-        return best_by_tiles(dataclasses.replace(cost, orders=orders), g, k, epsilon, flat=False)
+        cost = dataclasses.replace(cost, orders=orders)
+        return best_by_tiles(cost, g, k, epsilon, flat=False, wanted=wanted)
     height = min(n, max(_LOWEST_BLOCK, _BLOCK_ENTRIES // m))
     perturbed = sampler(epsilon, (height, m))
 
@@ -62,16 +65,18 @@ def best(cost: Form, g: Array, k: int, epsilon: Array | None = None) -> Best:
 
 
 @functools.partial(jax.jit, static_argnames="k")
-def neighbours(x: Array, y: Array, live: Array, k: int) -> Best:
+def neighbours(x: Array, y: Array, live: Array, k: int, wanted: Array | None = None) -> Best:
     """For each of `x`, the `min(k, m)` nearest `live` points of `y`, and their squared distances.
 
     It is `best` for g = 0, but in float32: distances that agree to four digits may swap ranks.
+    Points that are not `wanted` may get any answer, and cost less.
     """
     x, y = lax.stop_gradient((x, jnp.where(live[:, None], y, 0)))
     clouds, g = (jnp.float32(x), jnp.float32(y)), jnp.where(live, 0, jnp.float32(-jnp.inf))
     if len(y) > _PRUNED_NEIGHBOURS:
-        orders = kd_order(clouds[0], rough=True), kd_order(clouds[1], rough=True)
-        cols, scores = best_by_tiles(Blockwise(*clouds, orders=orders), g, k, None, flat=True)
+        orders = kd_order(clouds[0], wanted, rough=True), kd_order(clouds[1], live, rough=True)
+        cost = Blockwise(*clouds, orders=orders)
+        cols, scores = best_by_tiles(cost, g, k, None, flat=True, wanted=wanted)
     else:
         cols, scores = best(Blockwise(*clouds), g, k)
     return Best(cols, jnp.where(scores < jnp.inf, sqeuclidean(x[:, None], take(y, cols)), jnp.inf))

@@ -30,10 +30,17 @@ Bounds = Callable[[Array], tuple[Array, Callable[[Array, Array], Array]]]
 thresholds, which gives +inf to the leaves that hold no lower score."""
 
 
-def best_by_tiles(cost: Blockwise, g: Array, k: int, epsilon: Array | None, flat: bool) -> Best:
+def best_by_tiles(
+    cost: Blockwise,
+    g: Array,
+    k: int,
+    epsilon: Array | None,
+    flat: bool,
+    wanted: Array | None = None,
+) -> Best:
     """For a tile of rows at a time, visit the nearest leaves until bounds exclude the rest.
 
-    A `flat` potential is 0 wherever it is finite.
+    A `flat` potential is 0 wherever it is finite. Rows that are not `wanted` get any answer.
     """
     assert cost.orders is not None
     (n, m), (row_order, col_order) = cost.shape, cost.orders
@@ -48,6 +55,10 @@ def best_by_tiles(cost: Blockwise, g: Array, k: int, epsilon: Array | None, flat
     allowance = 0 if epsilon is None else _NOISE_REACH * epsilon
 
     def search(rows: Array) -> Best:
+        needed = any_live
+        if wanted is not None:
+            own = take(wanted, rows)
+            rows, needed = jnp.where(own, rows, jnp.where(own, rows, 0).max()), any_live & own.any()
         x = take(cost.x, rows)
         first, narrowed = bounds(x)
 
@@ -66,7 +77,7 @@ def best_by_tiles(cost: Blockwise, g: Array, k: int, epsilon: Array | None, flat
             return State(priority=priority, found=found, more=priority.min() < jnp.inf)
 
         none = Best(jnp.zeros((len(x), k), jnp.int32), jnp.full((len(x), k), jnp.inf, g.dtype))
-        return repeat(visit, len(cols), priority=first, found=none, more=any_live).found
+        return repeat(visit, len(cols), priority=first, found=none, more=needed).found
 
     place = jnp.zeros(n, jnp.int32).at[row_order].set(indices(n), **IN_RANGE)
     return Best(*(take(part.reshape(-1, k), place) for part in lax.map(search, tiles)))

@@ -47,10 +47,8 @@ class Program(NamedTuple):
 
     @classmethod
     def of(cls, cost: Stored, a: Array, b: Array) -> "Program":
-        rows, cols, edges = Graph.of(cost)
-        edges &= rows.at(a > 0) & cols.at(b > 0)
-        costs = jnp.where(edges, cost.values, 0)
-        return cls(cost, Graph(rows, cols, edges), costs, a / a.sum(), b / b.sum())
+        graph = Graph.of(cost).between(a, b)
+        return cls(cost, graph, jnp.where(graph.edges, cost.values, 0), a / a.sum(), b / b.sum())
 
     @property
     def weights(self) -> Array:
