@@ -24,7 +24,7 @@ from jaxot.balancing.structure import Structure
 from jaxot.core.buckets import buckets, is_plain, padded
 from jaxot.core.checks import Maybe, as_vector, is_missing, shifted
 from jaxot.core.numerics import indices, roundoff
-from jaxot.core.programs import program
+from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Status, any_fault, first_status, report
 from jaxot.core.trees import poison
@@ -39,6 +39,7 @@ from jaxot.engine.implicit import differentiable
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import Options
+from jaxot.engine.order import DENSE_SIDE
 
 Pair = tuple[Array, Array]
 
@@ -120,7 +121,7 @@ def balance(
     return report(scaling._unpadded(n, m, entries) if plain else scaling)
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 @on_any_mesh
 def _balance(
     matrix: Matrix,

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import math
 import re
 import threading
 import time
@@ -39,16 +40,19 @@ store: Callable[[str, Callable[[], jax.stages.Lowered]], Pending] | None = None
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
 
-def program(function: F) -> F:
+def program(function: F, quick_up_to: float = math.inf) -> F:
     """`jax.jit`, for a function whose keywords are static and whose other arguments are traced.
 
     Each shape gets a function of its own, since JAX frees a program only with its function.
+    A plain call is compiled with `quick_options` unless an axis is longer than `quick_up_to`.
     """
     name = f"{function.__module__}.{function.__qualname__}"
 
-    def jitted(statics: dict[str, Any], plain: bool) -> Any:
+    def jitted(arguments: Any, statics: dict[str, Any], plain: bool) -> Any:
+        axes = (size for leaf in jax.tree.leaves(arguments) for size in getattr(leaf, "shape", ()))
+        quick = plain and max(axes, default=0) <= quick_up_to
         bound = functools.wraps(function)(functools.partial(function, **statics))
-        return jax.jit(bound, compiler_options=quick_options() if plain else None)
+        return jax.jit(bound, compiler_options=quick_options() if quick else None)
 
     @functools.wraps(function)
     def call(*arguments: Any, **statics: Any) -> Any:
@@ -56,9 +60,9 @@ def program(function: F) -> F:
         compilers = _compilers.get() if plain else None
         if plain and store:
             text = _as_text(name, arguments, statics)
-            pending = store(text, lambda: jitted(statics, plain).lower(*arguments))
+            pending = store(text, lambda: jitted(arguments, statics, plain).lower(*arguments))
             return pending.shapes if compilers else pending.executable.result()(*arguments)
-        run, start = _kept.get(key, lambda: jitted(statics, plain)), time.monotonic()
+        run, start = _kept.get(key, lambda: jitted(arguments, statics, plain)), time.monotonic()
         if compilers:
             lowered = run.lower(*arguments)
             compilers.submit(lowered.compile)  # JAX keeps the result for the real call.
@@ -69,6 +73,11 @@ def program(function: F) -> F:
         return result
 
     return cast(F, call)
+
+
+def sparse_beyond(size: int) -> Callable[[F], F]:
+    """`program` for a solver with sparse loops, which quick options slow by up to two thirds."""
+    return functools.partial(program, quick_up_to=size)
 
 
 def in_stages(function: F) -> F:

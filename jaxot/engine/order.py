@@ -16,7 +16,8 @@ from jaxot.engine.kernel import Problem
 from jaxot.spatial.kdtree import kd_order
 
 SUPPORT = 10  # Pairs a point for solvers that go sparse by themselves. Not tuned.
-_DENSE_ENTRIES = 1536**2  # Up to this bucket all pairs are as fast as a moving support. Not tuned.
+DENSE_SIDE = 1536  # Up to this bucket all pairs are as fast as a moving support. Not tuned.
+_DENSE_ENTRIES = DENSE_SIDE**2
 
 
 def is_large(cost: Form) -> bool:

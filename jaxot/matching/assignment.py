@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxot.core.buckets import buckets, cut, is_plain, padded
 from jaxot.core.checks import as_count, as_scalar, as_vector
 from jaxot.core.numerics import roundoff
-from jaxot.core.programs import program
+from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
 from jaxot.core.trees import poison, pytree
@@ -23,6 +23,7 @@ from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.padding import padded_cost
 from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import THOROUGH, Effort, escalate
+from jaxot.engine.order import DENSE_SIDE
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate, judge_matching
 from jaxot.matching.problem import MatchingProblem
@@ -147,7 +148,7 @@ def assign_checked(
     return _assign(*inputs, maximize=False, integer=False, pathless=False, effort=THOROUGH)[0]
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 @on_any_mesh
 def _assign(
     cost: Checked,

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat
 from jaxot.core.xla import as_one_kernel, take, when
+from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Sparse
+from jaxot.costs.metrics import is_builtin
 from jaxot.matching.augment import augment
 from jaxot.matching.frontiers import AllPairs, Listed
 from jaxot.matching.problem import Matching, MatchingProblem
@@ -48,16 +50,22 @@ def price_and_augment(
         budget, on_lists = jnp.where(last, 0, max_steps), state.on_lists
         lists_now = lists and lists._replace(in_use=on_lists)
 
-        def rows_turn() -> tuple[Matching, Array]:
-            return _turn(problem, state.matching, state.exact, budget * rows_go, lists_now)
+        def turn(of_cols: Any, before: tuple[Matching, Array]) -> tuple[Matching, Array]:
+            (old, waiting), goes = before, _pick(of_cols, cols_go, rows_go)
 
-        def cols_turn() -> tuple[Matching, Array]:
-            left = jnp.where(on_lists & (waiting > 0), 0, budget * cols_go)  # the rows come first
-            found, more = _turn(problem.T, matching.T, ~on_lists, left, lists_now)
-            return found.T, waiting + more
+            def play() -> tuple[Matching, Array]:
+                left = jnp.where(on_lists & (waiting > 0), 0, budget * goes)  # the rows come first
+                keep_all = _pick(of_cols, ~on_lists, state.exact)
+                found, more = _turn(*_turned(of_cols, problem, old), keep_all, left, lists_now)
+                return _turned(of_cols, found)[0], waiting + more
 
-        matching, waiting = when(rows_go, rows_turn, (state.matching, jnp.int32(0)))
-        matching, waiting = when(cols_go, cols_turn, (matching, waiting))
+            return when(goes, play, before)
+
+        start = state.matching, jnp.int32(0)
+        if cols_go is not False and _has_like_sides(problem):  # One loop compiles both turns.
+            matching, waiting = lax.fori_loop(0, 2, lambda side, at: turn(side > 0, at), start)
+        else:
+            matching, waiting = turn(True, turn(False, start))
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
         return State(
             matching=matching,
@@ -71,6 +79,23 @@ def price_and_augment(
     progress = {"fewest": jnp.int32(2**31 - 1), "idle": jnp.int32(0), "exact": False, "more": True}
     rounds = _LIST_ROUNDS + 3  # then come one on all pairs, and the proof
     return repeat(advance, rounds, matching=start, on_lists=lists is not None, **progress).matching
+
+
+def _has_like_sides(problem: MatchingProblem) -> bool:
+    """Whether it can be turned at run time. A matrix would be copied, which doubles the time."""
+    cost = problem.cost
+    return isinstance(cost, Blockwise) and is_builtin(cost.metric) and len(cost.x) == len(cost.y)
+
+
+def _pick(condition: Any, chosen: Any, other: Any) -> Any:
+    if isinstance(condition, bool):
+        return chosen if condition else other
+    return jnp.where(condition, chosen, other)
+
+
+def _turned(condition: Any, *parts: Any) -> Any:
+    """The transposes if `condition` holds, which may be traced where they have the same shapes."""
+    return when(condition, lambda: tuple(part.T for part in parts), parts)
 
 
 def _priced(problem: MatchingProblem, old: Matching, keep_all: Array) -> tuple[Matching, Array]:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.checks import given_or, is_given
-from jaxot.core.programs import program
+from jaxot.core.programs import program, sparse_beyond
 from jaxot.core.status import Status
 from jaxot.core.trees import State, is_traced, select
 from jaxot.core.xla import one_by_one
 from jaxot.costs.blockwise import STORED_ENTRIES
 from jaxot.engine.alternation import Iterate, Tuning, alternate
-from jaxot.engine.order import SUPPORT
+from jaxot.engine.order import DENSE_SIDE, SUPPORT
 from jaxot.registration.clusters import UNCLUSTERED, refine_on_clusters
 from jaxot.registration.couplings import AllPairs, MovingPairs, OneToOne, column_potential
 from jaxot.registration.result import Outcome
@@ -78,7 +78,7 @@ def _on_clusters(scene: Scene, pose: Array, options: Options) -> tuple[Outcome, 
     return Outcome(end.unknowns, unmatched, end.move + jnp.inf, end), is_copy & scene.paired
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 def _on_points(scene: Scene, start: Array | Iterate, options: Options, *, k: int | None) -> Outcome:
     """The path on all pairs, or on `k` a point."""
     source, target, epsilon = lax.stop_gradient((scene.source, scene.target, options.epsilon))
@@ -100,7 +100,7 @@ def _on_points(scene: Scene, start: Array | Iterate, options: Options, *, k: int
     return Outcome(pose, heaviest.cols[:, 0], last + jnp.inf, end)
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 def _one_to_one(scene: Scene, blurred: Outcome, options: Options) -> Outcome:
     """Match exactly. Unless epsilon was given, take the path on to 0: refit until nothing moves."""
     before = lax.stop_gradient(blurred.end)

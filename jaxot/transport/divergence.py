@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxot.core.buckets import buckets, is_plain
 from jaxot.core.checks import Maybe
-from jaxot.core.programs import program
+from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
@@ -20,6 +20,7 @@ from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.types import Points
 from jaxot.engine.attempts import Effort
 from jaxot.engine.options import LOOSEST_TOL, Options
+from jaxot.engine.order import DENSE_SIDE
 from jaxot.transport.call import Call
 from jaxot.transport.entropic import Answer, solve_checked
 from jaxot.transport.solution import Solution
@@ -79,7 +80,7 @@ def divergence(
     return (value, solutions) if full else usable_value
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 @on_any_mesh
 def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, Array]:
     """The value, that or NaN, and the solutions. `starts` are for the clouds with themselves."""

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxot.core.buckets import is_plain
 from jaxot.core.checks import given_or, is_given, is_missing, positive, shifted
-from jaxot.core.programs import program
+from jaxot.core.programs import program, sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
@@ -24,6 +24,7 @@ from jaxot.engine.implicit import at_optimum, differentiable
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal, Relaxed
 from jaxot.engine.options import Options
+from jaxot.engine.order import DENSE_SIDE
 from jaxot.engine.symmetric import balance_self
 from jaxot.transport.call import Call
 from jaxot.transport.entropic_path import Reached, reach, with_margin
@@ -120,7 +121,7 @@ class Answer(NamedTuple):
     unsettled: Array
 
 
-@program
+@sparse_beyond(DENSE_SIDE)
 @on_any_mesh
 def _solve(call: Call, *, effort: Effort) -> tuple[Solution, Array]:
     answer = solve_checked(call, effort=effort)

@@ -1,6 +1,7 @@
 """Unregularised optimal transport, with a feasible plan and a proven gap."""
 
 import dataclasses
+import math
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxot.core.buckets import cut, is_plain
 from jaxot.core.checks import given_or
 from jaxot.core.numerics import ByType, indices
-from jaxot.core.programs import program
+from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Status, any_fault, first_status, report
 from jaxot.core.trees import blank, is_traced, poison, pytree, select
@@ -146,7 +147,7 @@ def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
     return uniform & (xp.sum(a > 0, dtype=np.int32) == xp.sum(b > 0, dtype=np.int32))
 
 
-@program
+@sparse_beyond(math.isqrt(DENSE_ENTRIES))
 @on_any_mesh
 def _emd(
     call: Call, *, matching: bool, path: bool, loose: bool, effort: Effort
