@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,10 @@ from compilations import compilations
 
 from jaxot.core import programs
 from jaxot.core.programs import in_stages, program
+from jaxot.costs.blockwise import Blockwise
+from jaxot.engine import multiscale, order
+from jaxot.engine.kernel import Problem
+from jaxot.engine.marginals import Marginal
 
 
 @pytest.fixture(autouse=True)
@@ -62,3 +67,20 @@ def test_a_rehearsal_compiles_each_stage_once():
     with compilations() as compiled:
         assert staged(np.ones(4)).tolist() == staged(np.ones(4)).tolist() == [0.5, 1.5]
     assert len(compiled) == 3
+
+
+def test_coarse_levels_share_one_loop_and_start_the_right_plan(monkeypatch):
+    monkeypatch.setattr(order, "_DENSE_ENTRIES", 0)
+    monkeypatch.setattr(multiscale, "_MERGED", 2)
+
+    def start(x, y):
+        sides = (Marginal(jnp.full(len(cloud), 1 / len(cloud))) for cloud in (x, y))
+        problem = Problem(order.presorted(Blockwise(x, y), x, y), *sides, jnp.zeros(()))
+        return multiscale.sparse_start(problem, jnp.int32(500)).progress.dual.g
+
+    # On a line, sorted points are in tree order, and a shift by 1 has the potential 2 y.
+    few, many = np.linspace(0, 1, 101)[:, None], np.linspace(0, 1, 403)[:, None]
+    traces = [jax.jit(start).trace(x, x + 1) for x in (few, many)]
+    assert len({traced.lower().as_text().count("stablehlo.while") for traced in traces}) == 1
+    g = traces[1].lower().compile()(many, many + 1)
+    assert np.ptp(g - 2 * many[:, 0]) < 0.01

@@ -30,6 +30,8 @@ MAX_CACHE_BYTES = 2**30
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _OURS = re.compile(r".*(\.program|\.draft|-cache|-atime)")  # 0.1.0 left the last two.
 
+_Trace = Callable[[], jax.stages.Traced]
+
 
 @contextlib.contextmanager
 def cached_programs(on_compile: Callable[[], None]) -> Iterator[None]:
@@ -59,13 +61,13 @@ class _Store:
         self.folder, self.threads, self.on_compile = folder, threads, on_compile
         self.fetched: dict[str, programs.Pending] = {}
 
-    def fetch(self, identity: str, lower: Callable[[], jax.stages.Lowered]) -> programs.Pending:
+    def fetch(self, identity: str, trace: _Trace) -> programs.Pending:
         name = hashlib.sha256(_surroundings() + identity.encode()).hexdigest() + ".program"
         if name not in self.fetched:
-            self.fetched[name] = self._loaded(name, lower) or self._compiled(name, lower)
+            self.fetched[name] = self._loaded(name, trace) or self._compiled(name, trace)
         return self.fetched[name]
 
-    def _loaded(self, name: str, lower: Callable[[], Any]) -> programs.Pending | None:
+    def _loaded(self, name: str, trace: _Trace) -> programs.Pending | None:
         if not (content := self._read(name)):
             return None
         types, executable, in_tree, out_tree = pickle.loads(content)
@@ -77,19 +79,20 @@ class _Store:
                 devices = jax.devices()[:1]
                 return deserialize_and_load(executable, in_tree, out_tree, None, devices)
             except jax.errors.JaxRuntimeError:
-                return self._compile(name, lower())
+                return self._compile(name, trace().lower(), types)
 
         shapes = [jax.ShapeDtypeStruct(*kind, weak_type=weak) for *kind, weak in types]
         return programs.Pending(out_tree.unflatten(shapes), self.threads.submit(load))
 
-    def _compiled(self, name: str, lower: Callable[[], Any]) -> programs.Pending:
+    def _compiled(self, name: str, trace: _Trace) -> programs.Pending:
         self.on_compile()
-        lowered = lower()
-        return programs.Pending(lowered.out_info, self.threads.submit(self._compile, name, lowered))
+        traced = trace()
+        types = [(s.shape, s.dtype, s.weak_type) for s in jax.tree.leaves(traced.out_info)]
+        compiling = self.threads.submit(self._compile, name, traced.lower(), types)
+        return programs.Pending(traced.out_info, compiling)
 
-    def _compile(self, name: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    def _compile(self, name: str, lowered: jax.stages.Lowered, types: Any) -> jax.stages.Compiled:
         compiled = lowered.compile()
-        types = [(s.shape, s.dtype, s.weak_type) for s in jax.tree.leaves(lowered.out_info)]
         # A full disk, or a backend that cannot serialise, must not cost the answer.
         with contextlib.suppress(OSError, ValueError, RuntimeError):
             self._write(name, pickle.dumps((types, *serialize(compiled))))

@@ -34,8 +34,8 @@ class Pending(NamedTuple):
     executable: Future[jax.stages.Compiled]
 
 
-store: Callable[[str, Callable[[], jax.stages.Lowered]], Pending] | None = None
-"""Supplies the programs of plain calls, given a text that identifies one and a way to lower it."""
+store: Callable[[str, Callable[[], jax.stages.Traced]], Pending] | None = None
+"""Supplies the programs of plain calls, given a text that identifies one and a way to trace it."""
 
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
 
@@ -60,13 +60,13 @@ def program(function: F, quick_up_to: float = math.inf) -> F:
         compilers = _compilers.get() if plain else None
         if plain and store:
             text = _as_text(name, arguments, statics)
-            pending = store(text, lambda: jitted(arguments, statics, plain).lower(*arguments))
+            pending = store(text, lambda: jitted(arguments, statics, plain).trace(*arguments))
             return pending.shapes if compilers else pending.executable.result()(*arguments)
         run, start = _kept.get(key, lambda: jitted(arguments, statics, plain)), time.monotonic()
         if compilers:
-            lowered = run.lower(*arguments)
-            compilers.submit(lowered.compile)  # JAX keeps the result for the real call.
-            return lowered.out_info
+            traced = run.trace(*arguments)
+            compilers.submit(traced.lower().compile)  # JAX keeps the result for the real call.
+            return traced.out_info
         result = run(*arguments)
         if time.monotonic() - start > _COMPILING:
             _kept.make_room()

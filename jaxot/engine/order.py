@@ -17,7 +17,7 @@ from jaxot.spatial.kdtree import kd_order
 
 SUPPORT = 10  # Pairs a point for solvers that go sparse by themselves. Not tuned.
 DENSE_SIDE = 1536  # Up to this bucket all pairs are as fast as a moving support. Not tuned.
-_DENSE_ENTRIES = DENSE_SIDE**2
+_DENSE_ENTRIES = DENSE_SIDE**2  # Of any shape.
 
 
 def is_large(cost: Form) -> bool:

@@ -56,16 +56,17 @@ def price_and_augment(
             def play() -> tuple[Matching, Array]:
                 left = jnp.where(on_lists & (waiting > 0), 0, budget * goes)  # the rows come first
                 keep_all = _pick(of_cols, ~on_lists, state.exact)
-                found, more = _turn(*_turned(of_cols, problem, old), keep_all, left, lists_now)
+                here, start = _turned(of_cols, problem, old)
+                found, more = _turn(here, start, keep_all, left, lists_now)
                 return _turned(of_cols, found)[0], waiting + more
 
             return when(goes, play, before)
 
-        start = state.matching, jnp.int32(0)
+        first = state.matching, jnp.int32(0)
         if cols_go is not False and _has_like_sides(problem):  # One loop compiles both turns.
-            matching, waiting = lax.fori_loop(0, 2, lambda side, at: turn(side > 0, at), start)
+            matching, waiting = lax.fori_loop(0, 2, lambda side, at: turn(side > 0, at), first)
         else:
-            matching, waiting = turn(True, turn(False, start))
+            matching, waiting = turn(True, turn(False, first))
         idle = jnp.where(waiting < state.fewest - state.fewest // 8, 0, state.idle + 1)
         return State(
             matching=matching,
