@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from benchmarks.harness import standard_pair
 
 DOTMARK = "WhiteNoise", "GRFsmooth", "CauchyDensity", "Shapes", "ClassicImages", "MicroscopyImages"
+UNEVEN = "clusters", "far halves", "20 points", "Cauchy"
 
 
 def squared_distances(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -32,6 +33,23 @@ def clouds(kind: str, n: int, m: int, seed: int = 0) -> tuple[np.ndarray, np.nda
         return sphere / np.linalg.norm(sphere, axis=1, keepdims=True), sheet
     x, y = standard_pair(max(n, m), seed)
     return x[:n], y[:m]
+
+
+def uneven_clouds(kind: str, n: int, m: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Two clouds in the plane, of one of the kinds in `UNEVEN`."""
+    random = np.random.default_rng(seed)
+
+    def cloud(size: int) -> np.ndarray:
+        if kind == "clusters":
+            centres = 10.0 * np.stack(np.divmod(random.integers(12, size=size), 4), 1)
+            return centres + 0.01 * random.normal(size=(size, 2))
+        if kind == "far halves":
+            return random.random((size, 2)) + 1000 * (np.arange(size) < size // 2)[:, None]
+        if kind == "20 points":
+            return random.random((20, 2))[random.integers(20, size=size)]
+        return random.standard_cauchy((size, 2))
+
+    return cloud(n), cloud(m)
 
 
 def dotmark(data: Path, name: str, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

@@ -15,7 +15,7 @@ from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
 from jaxot.engine import kernel, multiscale, order, support
-from jaxot.matching import pricing, solver
+from jaxot.matching import basis, pricing, simplex, solver
 from jaxot.transport import exact_path
 
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
@@ -39,6 +39,9 @@ ROUTES = (
     Route("emd", "metric", "dense", ("bare",), _SQUARE),
     Route("emd", "array", "sparse", (), _WIDE),
     Route("emd", "2-D", "multiscale", (), _WIDE),
+    Route("emd", "2-D", "pivots", (), _WIDE),
+    Route("emd", "20-D", "pivots", ("euclidean",)),
+    Route("assign", "2-D", "pivots", ("bare",), _SQUARE),
     Route("assign", "array", "lean", ("limit",), _WIDE),
     Route("assign", "array", "lean", ("bare",), _SQUARE),
     Route("assign", "array", "lean", ("limit", "plain"), _WIDE),
@@ -60,9 +63,10 @@ FULL_SIZE = (
 )
 """With the thresholds as they are."""
 
-_THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
+_THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
     "dense": [],
     "lean": [],
+    "pivots": [(simplex, "_SIDES", (0, 2**15)), (simplex, "_UNEVEN", 0)],
     "rough": [
         (kernel, "_ROUGH_ENTRIES", 0),
         (pattern, "_TRIAL_ENTRIES", 0),
@@ -86,6 +90,7 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, int]]] = {
     ],
 }
 _LANDMARKS = {
+    "pivots": [(basis, "pivoted")],
     "lean": [(solver, "augment_once")],
     "multiscale": [(multiscale, "_merged")],
     "sparse": [(support.Support, "moved"), (pricing, "best")],

@@ -112,11 +112,14 @@ def as_one_kernel(compute: Callable[[], T], longest_reduction: float = 0) -> T:
     communicate: write with `put`. It rests on an undocumented hint: see docs/devices.md.
     """
     evaluate, inputs = _hoisted(compute)
-    may_be_sharded = jax.device_count() > 1 or is_on_mesh(inputs)  # jit needs no mesh for it
-    unwanted = longest_reduction > LONGEST_REDUCTION or os.environ.get("JAXOT_ONE_KERNEL") == "0"
-    if may_be_sharded or unwanted or not _accepts_hint():
+    if longest_reduction > LONGEST_REDUCTION or is_on_mesh(inputs) or not has_one_kernel():
         return evaluate(*inputs)
     return _merged(evaluate, evaluate)(*inputs)
+
+
+def has_one_kernel() -> bool:
+    """Whether `as_one_kernel` works here. With several devices, jit may shard without a mesh."""
+    return jax.device_count() == 1 and os.environ.get("JAXOT_ONE_KERNEL") != "0" and _accepts_hint()
 
 
 def _merged(on_cpu: Callable[..., T], elsewhere: Callable[..., T]) -> Callable[..., T]:

@@ -38,9 +38,12 @@ class Effort(NamedTuple):
     """Of the pattern of allowed pairs."""
     retry: bool
     """Of what fails: with careful stages, or with an assignment's gates lowered."""
+    pivots: bool = False
+    """Of the simplex method, for uneven clouds. Without `retry`, nothing else is compiled."""
 
 
 THOROUGH = Effort(search=True, retry=True)
+ONLY_PIVOTS = Effort(search=False, retry=False, pivots=True)
 
 
 def escalate(core: Callable[[Effort], tuple[T, Array]], first: Effort, inputs: Any) -> T:
@@ -50,9 +53,9 @@ def escalate(core: Callable[[Effort], tuple[T, Array]], first: Effort, inputs: A
     """
     if not is_traced(inputs):
         result, unsettled = core(first)
-        if not is_traced(unsettled) and not unsettled:
-            return result
-    return core(THOROUGH)[0]
+        if not is_traced(unsettled):
+            return core(THOROUGH)[0] if unsettled else result
+    return core(THOROUGH._replace(pivots=first.pivots))[0]
 
 
 def follow(

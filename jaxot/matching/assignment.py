@@ -1,6 +1,7 @@
 """The linear assignment problem, solved exactly and with a dual certificate."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -22,12 +23,13 @@ from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shap
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.padding import padded_cost
 from jaxot.costs.types import Edges, Points
-from jaxot.engine.attempts import THOROUGH, Effort, escalate
+from jaxot.engine.attempts import ONLY_PIVOTS, THOROUGH, Effort, escalate
 from jaxot.engine.order import DENSE_SIDE
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate, judge_matching
 from jaxot.matching.problem import MatchingProblem
-from jaxot.matching.solver import optimal_matching
+from jaxot.matching.simplex import is_uneven, pivots_first
+from jaxot.matching.solver import by_pivots, optimal_matching
 
 _PATHLESS = 256  # Up to this bucket, compiling the path costs what a thousand plain calls save.
 
@@ -103,7 +105,13 @@ def assign(
     def core(effort: Effort) -> tuple[Assignment, Array]:
         return _assign(*inputs, None, effort=effort, **statics)
 
-    result = escalate(core, THOROUGH if small else Effort(search=False, retry=False), inputs)
+    first = THOROUGH if small else Effort(search=False, retry=False)
+    may_pair_all = n == m or any(mask is not None for mask in masks)
+    if plain:
+        may_pair_all = not small and np.count_nonzero(inputs[1]) == np.count_nonzero(inputs[2])
+    if may_pair_all and limit is None and not maximize and pivots_first(*inputs[:3]):
+        first = ONLY_PIVOTS
+    result = escalate(core, first, inputs)
     if plain:
         cols, f, g = cut(result.cols, n), cut(result.f, n), cut(result.g, m)
         result = dataclasses.replace(result, cols=cols, f=f, g=g)
@@ -163,7 +171,7 @@ def _assign(
     pathless: bool,
     effort: Effort,
 ) -> tuple[Assignment, Array]:
-    """The result, and whether it pays gates that only a retry would lower."""
+    """The result, and whether more effort could mend it."""
     n, m, dtype = shape_and_type(cost)
     rows = opaque(jnp.ones(n, bool)) if row_mask is None else row_mask
     cols = opaque(jnp.ones(m, bool)) if col_mask is None else col_mask
@@ -186,7 +194,12 @@ def _assign(
     max_steps = jnp.where(wrong, 0, max_steps).astype(jnp.int32)
     may_be_gated = may_forbid(cost) or limit is not None
     gated = may_be_gated and effort.retry
-    best = optimal_matching(problem, max_steps, init, gated, pathless)
+    solve = functools.partial(optimal_matching, problem, max_steps, init, gated, pathless)
+    if effort.pivots:
+        suits = (rows.sum() == cols.sum()) & is_uneven(cost, rows, cols) if effort.retry else True
+        best = by_pivots(problem, max_steps, suits, solve if effort.retry else None)
+    else:
+        best = solve()
     found, lowered = best.matching, best.gates.lowered(problem) if gated else problem
 
     paid, proof = problem.paid(found.cols), Certificate.of(problem, found)
@@ -198,10 +211,12 @@ def _assign(
     unfinished = found.waiting(problem.row_price).any()
     if problem.col_price is not None:
         unfinished |= found.T.waiting(problem.col_price).any()
+    spent = found.steps >= max_steps
     status = first_status(
         (found.stuck, Status.INFEASIBLE),
-        (unfinished & (found.steps >= max_steps), Status.MAX_STEPS),
+        (unfinished & spent, Status.MAX_STEPS),
         (optimal, Status.CONVERGED),
+        (spent & ~proof.holds, Status.MAX_STEPS),
         otherwise=Status.PRECISION_LIMIT,
         faults=faults,
     )
@@ -209,6 +224,8 @@ def _assign(
     total = paid.sum() + jnp.where(found.stuck, jnp.inf, jnp.zeros((), dtype))
     numbers = poison((sign * total, sign * proof.f, sign * proof.g, proof.gap), wrong)
     result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
+    if effort == ONLY_PIVOTS:
+        return result, status == Status.PRECISION_LIMIT.value
     if gated or not may_be_gated:
         return result, jnp.array(False)
     pays_gates = Gates.suspected(problem, lax.stop_gradient(problem.charges(found))).least < jnp.inf

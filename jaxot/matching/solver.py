@@ -20,10 +20,12 @@ from jaxot.engine.marginals import Capped, Marginal
 from jaxot.engine.multiscale import sharpened
 from jaxot.engine.order import Order, has_many_points, is_large
 from jaxot.matching.gates import Gates
-from jaxot.matching.judge import Certificate
+from jaxot.matching.judge import Certificate, judge_matching
 from jaxot.matching.lean import augment_once, with_fewer_rows
 from jaxot.matching.pricing import Lists, price_and_augment
 from jaxot.matching.problem import Matching, MatchingProblem
+from jaxot.matching.simplex import simplex
+from jaxot.spatial.search import least_reduced
 
 _SMALLEST_PATH = 65  # Lines a side. At 64 the path at best ties; at 128 it can save half.
 _WIDEST_PATH = 8  # From this ratio of the sides on, free lines are near and paths short. Not tuned.
@@ -102,6 +104,33 @@ def optimal_matching(
         return found._replace(cols=cols, rows=rows, f=f, g=g)
 
     return best.moved(restored)
+
+
+def by_pivots(
+    problem: MatchingProblem,
+    max_steps: Array,
+    suits: Array | bool,
+    otherwise: Callable[[], Optimum] | None,
+) -> Optimum:
+    """Match all points by the simplex method if that `suits` and is certified, or `otherwise`."""
+    problem = lax.stop_gradient(problem)
+    (n, m), cost = problem.cost.shape, problem.cost
+    a, b = (live.astype(cost.dtype) for live in (problem.live_rows, problem.live_cols))
+
+    def pivot() -> tuple[Optimum, Array]:
+        plan, g, steps = simplex(cost, a, b, max_steps * suits)
+        found, used = problem.unmatched(g, steps), plan.values > 0.5
+        cols = found.cols.at[jnp.where(used, plan.rows, n)].set(plan.cols, mode="drop")
+        rows = found.rows.at[jnp.where(used, plan.cols, m)].set(plan.rows, mode="drop")
+        found = problem.priced(found._replace(cols=cols, rows=rows), least_reduced(cost, found.g))
+        done = suits & (judge_matching(problem, found, False) | found.is_spent(max_steps))
+        return Optimum.of(found, Gates.none(g), found), done
+
+    if otherwise is None:
+        return pivot()[0]
+    none = _Attempt.first(problem, b, 0).best
+    found, done = when(suits, pivot, (none, jnp.array(False)))
+    return when(~done, otherwise, found)
 
 
 def _solve(

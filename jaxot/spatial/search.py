@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices
+from jaxot.core.trees import blank
 from jaxot.core.xla import UNROLLED_DIMENSIONS, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
@@ -60,7 +61,13 @@ def best(
         found = least(perturbed(scores, rows[0]), k)
         return Best(found.cols, found.scores + offsets)
 
-    found = lax.map(search, in_blocks(indices(n), height))
+    def search_if_wanted(rows: Array) -> Best:
+        if wanted is None:
+            return search(rows)
+        once = jax.jit(search)
+        return lax.cond(take(wanted, rows).any(), once, functools.partial(blank, once), rows)
+
+    found = lax.map(search_if_wanted, in_blocks(indices(n), height))
     return Best(*(part.reshape(-1, k)[:n] for part in found))
 
 

@@ -63,9 +63,9 @@ class Call:
             options=self.options.filled(dtype),
         )
 
-    def answer(self, core: Callable[..., tuple[Any, Any]]) -> Any:
+    def answer(self, core: Callable[..., tuple[Any, Any]], pivots: bool = False) -> Any:
         """The result of a jitted core. Listed pairs mostly need their pattern searched."""
-        first = Effort(search=isinstance(self.cost, Edges), retry=False)
+        first = Effort(search=isinstance(self.cost, Edges), retry=False, pivots=pivots)
         return escalate(lambda effort: core(self, effort=effort), first, self)
 
     def resolved(self) -> tuple[Form, Array, Array, Faults]:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -23,15 +25,16 @@ from jaxot.costs.forms import Dense, Form, Sparse, Stored
 from jaxot.costs.inputs import Cost, shape_and_type
 from jaxot.costs.padding import cut_form
 from jaxot.costs.types import Edges, Points
-from jaxot.engine.attempts import Effort
+from jaxot.engine.attempts import ONLY_PIVOTS, Effort
 from jaxot.engine.driver import History, Progress
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import STEPS, Options
 from jaxot.matching.problem import MatchingProblem
+from jaxot.matching.simplex import is_uneven, pivots_first, simplex
 from jaxot.matching.solver import optimal_matching
 from jaxot.transport.call import Call
-from jaxot.transport.certificate import Found, Goal, inner
+from jaxot.transport.certificate import Found, Goal, bound, inner
 from jaxot.transport.exact_path import DENSE_ENTRIES, by_path
 from jaxot.transport.interior import ADVANCES
 from jaxot.transport.plans import PlanResult
@@ -124,6 +127,7 @@ def emd(
     call = Call.checked(cost, a, b, None, options, METHODS)
     known_gap, (n, m, _) = gap if isinstance(gap, float) else 0, shape_and_type(call.cost)
     plain = method == "auto" and all(option is None for option in (history, *path.values()))
+    tuned = plain
     plain &= known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING
     hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
     matching = plain and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
@@ -131,13 +135,14 @@ def emd(
 
     def core(inputs: Call, effort: Effort) -> tuple[Transport, Array | bool]:
         path = not matching or hidden or (call.weighted and effort.retry)
+        path &= effort != ONLY_PIVOTS
         result, may_improve = _emd(inputs, matching=matching, path=path, loose=loose, effort=effort)
-        return result, (path or call.weighted) and may_improve
+        return result, (path or call.weighted or effort.pivots) and may_improve
 
-    if not is_plain(call):
-        return report(call.answer(core))
+    inputs = call.padded() if is_plain(call) else call
+    result = inputs.answer(core, tuned and pivots_first(inputs.cost, inputs.a, inputs.b))
     slots = np.size(call.cost.rows) if isinstance(cost, Edges) else n if matching else None
-    return report(call.padded().answer(core)._unpadded(n, m, slots))
+    return report(result if inputs is call else result._unpadded(n, m, slots))
 
 
 def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
@@ -152,7 +157,7 @@ def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
 def _emd(
     call: Call, *, matching: bool, path: bool, loose: bool, effort: Effort
 ) -> tuple[Transport, Array]:
-    """With both routes compiled in, the path takes over wherever no matching is certified."""
+    """With several routes compiled in, the path takes over wherever no other is certified."""
     form, a, b, faults = call.resolved()
     (n, m), options = form.shape, call.options
     gap = jnp.asarray(given_or(options.gap, _GAP.of(a.dtype)), a.dtype)
@@ -161,27 +166,35 @@ def _emd(
     max_steps, most_paths = (
         options.step_limit(form, faults, 2, more) for more in (0, 40 * (n + m))
     )
-    match = jax.jit(lambda: _by_matching(fixed, goal, most_paths, call.weighted))
-    matched, done = None, jnp.array(False)
-    if not path:
-        found, max_steps, may_improve = match()[0], most_paths, jnp.array(True)
-    else:
-        if matching:
-            matched, done = when(_is_even(jnp, goal.a, goal.b, n, m), match, blank(match))
+    uneven = effort.pivots and (not effort.retry or is_uneven(call.cost, goal.a, goal.b))
+    routes: list[tuple[Callable[[Array], tuple[Found, Array]], Any]] = []
+    if effort.pivots:
+        routes.append((lambda on: _by_simplex(fixed, goal, max_steps * on), uneven))
+    if matching and effort != ONLY_PIVOTS:
+        even = not path or _is_even(jnp, goal.a, goal.b, n, m)
+        routes.append((lambda on: _by_matching(fixed, goal, most_paths * on, call.weighted), even))
+    answers, done = [], jnp.array(False)
+    for route, suits in routes:
+        on, run = suits & ~done, jax.jit(route)
+        is_first = suits is True and not answers
+        answers.append(run(on) if is_first else when(on, partial(run, on), blank(run, on)))
+        done |= answers[-1][1]
+    if path:
         found, hasty = by_path(call, fixed, goal, max_steps * ~done, loose, effort)
-        found, may_improve = (
-            found.evened(goal.a, goal.b),
-            hasty & (found.progress.steps < max_steps),
-        )
-    if matched is not None:
-        found = select(done, matched._replace(plan=_laid_out(matched.plan, found.plan)), found)
+        found, limit = found.evened(goal.a, goal.b), max_steps
+    else:
+        found, hasty = answers.pop()[0], True
+        limit = max_steps if effort == ONLY_PIVOTS else most_paths
+    for answer, certified in answers:
+        slots = _laid_out(found.plan, answer.plan), _laid_out(answer.plan, found.plan)
+        found = select(certified, answer._replace(plan=slots[1]), found._replace(plan=slots[0]))
 
     _, f, g, progress = found
     primal, dual, optimal = goal.judge(fixed, found.plan, f, g)
     status = first_status(
         (optimal, Status.CONVERGED),
         (progress.infeasible, Status.INFEASIBLE),
-        (progress.steps >= max_steps, Status.MAX_STEPS),
+        (progress.steps >= limit, Status.MAX_STEPS),
         otherwise=Status.PRECISION_LIMIT,
         faults=faults,
     )
@@ -190,6 +203,7 @@ def _emd(
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
     numbers = poison((f, g, value, lower_bound, progress.history, primal.plan), any_fault(faults))
     transport = Transport(status, progress.steps, faults, *numbers, (goal.a, goal.b))
+    may_improve = hasty & (progress.steps < limit)
     return transport, may_improve & ~(optimal | progress.infeasible | any_fault(faults))
 
 
@@ -204,14 +218,31 @@ def _by_matching(cost: Form, goal: Goal, max_steps: Array, padded: bool) -> tupl
     else:
         masses = jnp.where(found.cols >= 0, a, 0)
         plan = Sparse(indices(len(a)), jnp.maximum(found.cols, 0), masses, cost.shape)
-    progress = Progress.at(Problem(cost, Marginal(a), Marginal(b), price), found.g)
-    progress = progress._replace(steps=found.steps).infeasible_if(found.stuck)
-    answer = Found(plan, found.f, found.g, progress).evened(a, b)
+    return _judged(cost, goal, plan, found.f, found.g, found.steps, found.stuck)
+
+
+def _by_simplex(cost: Form, goal: Goal, max_steps: Array) -> tuple[Found, Array]:
+    """Equal weights are counted in whole units, so that their plan is exactly a matching."""
+    even = _is_even(jnp, goal.a, goal.b, *cost.shape)
+    a, b = (jnp.where(even, side > 0, side) for side in (goal.a, goal.b))
+    plan, g, steps = simplex(cost, a, b, max_steps)
+    plan = plan.holding(plan.values * jnp.where(even, goal.a.max(), 1))
+    f, g, _ = bound(cost, g - jnp.sum(goal.b * g) / goal.b.sum(), goal.a, goal.b)
+    return _judged(cost, goal, plan, f, g, steps, jnp.array(False))
+
+
+def _judged(
+    cost: Form, goal: Goal, plan: Stored, f: Array, g: Array, steps: Array, stuck: Array
+) -> tuple[Found, Array]:
+    progress = Progress.at(Problem(cost, Marginal(goal.a), Marginal(goal.b), goal.gap), g)
+    progress = progress._replace(steps=steps).infeasible_if(stuck)
+    answer = Found(plan, f, g, progress).evened(goal.a, goal.b)
     return answer, goal.judge(cost, plan, answer.f, answer.g)[2]
 
 
-def _laid_out(plan: Any, like: Stored) -> Stored:
-    """A sparse plan in the layout of another."""
-    if isinstance(like, Dense):
+def _laid_out(plan: Stored, other: Stored) -> Stored:
+    """A plan in a layout that holds the other too."""
+    if isinstance(plan, Dense) or isinstance(other, Dense):
         return Dense(plan.todense())
-    return jax.tree.map(lambda part: jnp.pad(part, (0, len(like.values) - len(part))), plan)
+    extra = max(len(other.values) - len(plan.values), 0)
+    return jax.tree.map(lambda part: jnp.pad(part, (0, extra)), plan)

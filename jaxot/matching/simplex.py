@@ -1,0 +1,159 @@
+"""Exact transport between uneven clouds: the simplex method, on cells that are halved in turn.
+
+Clusters, tails and duplicates have no one scale for epsilon to follow, but pivots need none. The
+optimal plan between cells, split with them, is feasible for their halves and near their optimum.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxot.core.buckets import is_plain
+from jaxot.core.numerics import indices, matmul, ratio, roundoff, tiny
+from jaxot.core.programs import program
+from jaxot.core.trees import State, repeat
+from jaxot.core.xla import has_one_kernel, take
+from jaxot.costs.blockwise import Blockwise
+from jaxot.costs.forms import Sparse
+from jaxot.costs.inputs import Checked, may_forbid, shape_and_type, to_form
+from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.spread import quantile_sample
+from jaxot.engine.order import Order
+from jaxot.matching import basis
+from jaxot.spatial.kdtree import kd_order
+from jaxot.spatial.search import best
+
+_SIDES = 512, 2**15  # Smaller problems suit the dense path, and pivots on larger ones are slow.
+_PROBES = 64  # Points by which a cloud's spacing is judged. Not tuned.
+_UNEVEN = 16  # Variance over n squared spacings: about 1 for a square or a Gaussian, less in 3-D.
+_LISTED = 8  # Pairs that a search gives each row. 4 and 16 take up to half as long again.
+_ROUNDS = 30  # Of offers between two searches. Most lists are spent sooner.
+_COARSE_SEARCHES = 30  # A bound. Stopping at 2 or 4 leaves more for the costly last level.
+_MOST_SEARCHES = 1000  # A backstop: clusters of 8,192 points take 100.
+
+
+class Vertex(NamedTuple):
+    """A feasible plan in n + m slots, its column potential, and the searches that it took."""
+
+    plan: Sparse
+    g: Array
+    steps: Array
+
+
+def _may_pivot(cost: Checked) -> bool:
+    """Whether the simplex method is an option. Its masses and potentials drift in float32."""
+    n, m, dtype = shape_and_type(cost)
+    fits = _SIDES[0] < max(n, m) <= _SIDES[1] and dtype == jnp.float64
+    return fits and not may_forbid(cost) and has_one_kernel()
+
+
+def pivots_first(cost: Checked, a: Any, b: Any) -> bool:
+    """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`."""
+    return _may_pivot(cost) and (not is_plain((cost, a, b)) or bool(is_uneven(cost, a, b)))
+
+
+@program
+def is_uneven(cost: Checked, a: Array | None, b: Array | None) -> Array:
+    """Whether a cloud's points lie far closer than its extent suggests, and a CPU is at work."""
+    cost, weights = lax.stop_gradient((cost, (a, b)))
+    sizes = shape_and_type(cost)[:2]
+    live = [jnp.ones(n, bool) if w is None else w > 0 for w, n in zip(weights, sizes, strict=True)]
+    form: Any = to_form(cost, live[0], live[1])[0]
+    uneven = _is_clumped(form.x, live[0]) | _is_clumped(form.y, live[1])
+    return lax.platform_dependent(cpu=lambda: uneven, default=lambda: jnp.array(False))
+
+
+def _is_clumped(points: Array, live: Array) -> Array:
+    count = live.sum(dtype=points.dtype)
+    probes = quantile_sample(live / count, _PROBES)[0]
+    others = live & (probes[:, None] != indices(len(live)))
+    gaps = jnp.where(others, Blockwise(points, points).rows_at(probes), jnp.inf).min(1)
+    variance = matmul(live / count, sqeuclidean(points, matmul(live / count, points)))
+    gaps = jnp.maximum(gaps, 1e-12 * variance + tiny(gaps))  # so that a few duplicates do not rule
+    return variance > _UNEVEN * count * jnp.exp(jnp.log(gaps).mean())
+
+
+def simplex(cost: Any, a: Array, b: Array, max_steps: Array) -> Vertex:
+    """The optimal plan for a built-in distance, within so many searches. It has no derivative.
+
+    The cells of a level are the first nodes of their side, so that all levels share one program.
+    """
+    (n, m), max_steps = cost.shape, jnp.minimum(max_steps, _MOST_SEARCHES)
+    order = Order(kd_order(cost.x, a > 0), kd_order(cost.y, b > 0))
+    (x, a), (y, b) = order.sorted((cost.x, a), (cost.y, b))
+    points, weights, nodes = jnp.vstack([x, y]), jnp.append(a, b), indices(n + m)
+    is_row, depth = nodes < n, (max(n, m) - 1).bit_length()
+    start, end = jnp.where(is_row, 0, n), jnp.where(is_row, n, n + m)
+
+    def cells(height: Array | int) -> tuple[Array, Array]:
+        """Their centres and weights. The centre of equal points is exactly theirs."""
+        cell = start + ((nodes - start) >> height)
+        totals = jnp.zeros_like(weights).at[cell].add(weights)
+        member = jnp.zeros_like(nodes).at[cell].max(jnp.where(weights > 0, nodes, 0))
+        anchors, shares = take(points, member), ratio(weights, take(totals, cell))
+        return anchors.at[cell].add(shares[:, None] * (points - take(anchors, cell))), totals
+
+    def halve(turn: Array, old: State) -> State:
+        """Split the rows or, at odd turns, the columns. Then optimise."""
+        own, height = is_row == (turn % 2 == 0), depth - 1 - turn // 2
+        (centres, totals), first = cells(height), 2 * nodes - start
+        halves = [jnp.where(own & (first + k < end), first + k, n + m) for k in (0, 1)]
+        up = basis.parents(old.table)
+        whole, other = jnp.where(own, nodes, up), take(old.centres, jnp.where(own, up, nodes))
+        leaning = jnp.subtract(*(cost.metric(centres[take(h, whole)], other) for h in halves))
+        shares = [totals.at[half].get(mode="fill", fill_value=0) for half in halves]
+        table = basis.split(old.table, own, halves[0], shares[0], shares[1], leaning)
+
+        centres = jnp.where(own[:, None], centres, old.centres)
+        orders, left = (indices(n), indices(m)), max_steps - old.steps
+        here = dataclasses.replace(cost, x=centres[:n], y=centres[n:], orders=orders)
+        searches = turn % 2 * jnp.where(height > 0, jnp.minimum(left, _COARSE_SEARCHES), left)
+        table, steps = _optimised(table, here, totals > 0, searches)
+        return State(table=table, centres=centres, steps=old.steps + steps)
+
+    whole = State(table=basis.one_pair(n, m, a.sum()), centres=cells(depth)[0], steps=jnp.int32(0))
+    last = lax.fori_loop(jnp.int32(0), jnp.int32(2 * depth), halve, whole)
+    g = order.restored(None, basis.potentials(last.table, n)[1])[1]
+    return Vertex(order.pairs(basis.as_plan(last.table, n)), g, last.steps)
+
+
+def _optimised(table: Array, cost: Blockwise, live: Array, searches: Array) -> tuple[Array, Array]:
+    """Search all pairs and pivot on the best, until none pays. Also counts the searches.
+
+    The first lists stay beside the latest, since they hold each row's neighbourhood.
+    """
+    n = cost.shape[0]
+
+    def search(old: State) -> State:
+        table = basis.without_idle_bridges(old.table)
+        g = jnp.where(live[n:], basis.potentials(table, n)[1], -jnp.inf)
+        cols, scores = (part.T for part in best(cost, g, _LISTED, None, live[:n]))
+        costs = jnp.where((scores < jnp.inf) & live[:n], cost.at(indices(n), cols), jnp.inf)
+        slot = jnp.minimum(old.count, 1)
+        cols, costs = old.cols.at[slot].set(cols), old.costs.at[slot].set(costs)
+        table, made = _on_lists(table, cols.reshape(-1, n), costs.reshape(-1, n))
+        return State(table=table, cols=cols, costs=costs, more=made > 0)
+
+    plan, shape = basis.as_plan(table, n), (2, min(_LISTED, cost.shape[1]), n)
+    table = basis.with_costs(table, cost.at(plan.rows, plan.cols), n)
+    none = {"cols": jnp.zeros(shape, jnp.int32), "costs": jnp.full(shape, jnp.inf, table.dtype)}
+    end = repeat(search, searches, table=table, **none, more=True)
+    return end.table, end.count
+
+
+def _on_lists(table: Array, cols: Array, costs: Array) -> tuple[Array, Array]:
+    """In each round, every row offers the best of its (k, n) pairs. Also counts the pivots."""
+
+    def offer(old: State) -> State:
+        f, g = basis.potentials(old.table, cols.shape[1])
+        choice = lax.argmin(costs - take(g, cols), 0, jnp.int32)
+        col, cost = (jnp.take_along_axis(part, choice[None], 0)[0] for part in (cols, costs))
+        paid = take(g, col)
+        offered = cost - paid - f < -4 * roundoff(f) * (abs(f) + abs(paid))
+        table, made = basis.pivoted(old.table, col, cost, offered)
+        return State(table=table, made=old.made + made, more=made > 0)
+
+    end = repeat(offer, _ROUNDS, table=table, made=jnp.int32(0), more=True)
+    return end.table, end.made
