@@ -37,8 +37,7 @@ def main() -> None:
         for route in (*ROUTES, *FULL_SIZE):
             label = f"{route}, {'full size' if route in FULL_SIZE else 'small'}"
             count = max(1, round(each * _FULL_SIZE_SHARE)) if route in FULL_SIZE else each
-            applies = route.way != "pivots" or name == "float64"
-            if applies and any(part in label for part in arguments.only):
+            if any(part in label for part in arguments.only):
                 counts = run(
                     route, np.dtype(name).type, range(arguments.seed, arguments.seed + count)
                 )

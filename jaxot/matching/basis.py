@@ -56,6 +56,18 @@ def with_costs(table: Array, costs: Array, n: int) -> Array:
     return jnp.stack(_Node(*table.T)._replace(size=_sizes(up), rise=rise), 1)
 
 
+def rooted_in_the_middle(table: Array) -> Array:
+    """The same tree. A root among outliers would give all other nodes a huge potential."""
+    old, nodes, up = _Node(*table.T), indices(len(table)), parents(table)
+    total, zero = old.size.max(), jnp.zeros((), table.dtype)
+    above = 2 * old.size > total
+    turned = _Node(nodes.astype(table.dtype), total - old.size, old.mass, -old.rise)
+    places = jnp.where(above & (up != nodes), up, len(table))
+    table = table.at[places].set(jnp.stack(turned, 1), mode="drop")
+    middle = lax.argmin(jnp.where(above, old.size, jnp.inf), 0, jnp.int32)
+    return _Node(middle.astype(table.dtype), total, zero, zero).written(table, middle)
+
+
 def without_idle_bridges(table: Array) -> Array:
     """Cheapen empty pairs that link far parts, whose potentials they would round away.
 
@@ -186,7 +198,7 @@ def _cycle(table: Array, n: int, row: Array, col: Array, cost: Array) -> _Cycle:
         ours, theirs = _Node.at(table, state.ours), _Node.at(table, state.theirs)
         of_row = ours.size < theirs.size
         node, line = select(of_row, (state.ours, ours), (state.theirs, theirs))
-        # Cunningham's rule: of pairs that tie, the last on the way from the apex leaves.
+        # Of pairs that tie, the last on the way from the apex leaves: Cunningham's rule.
         wins_tie = ~of_row & (line.mass == state.mass)
         blocks = (of_row == (node < n)) & ((line.mass < state.mass) | wins_tie)
         return State(

@@ -43,9 +43,7 @@ class Vertex(NamedTuple):
 
 
 def _may_pivot(cost: Checked) -> bool:
-    """Whether the simplex method is an option. Its masses and potentials drift in float32."""
-    n, m, dtype = shape_and_type(cost)
-    fits = _SIDES[0] < max(n, m) <= _SIDES[1] and dtype == jnp.float64
+    fits = _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]
     return fits and not may_forbid(cost) and has_one_kernel()
 
 
@@ -127,7 +125,7 @@ def _optimised(table: Array, cost: Blockwise, live: Array, searches: Array) -> t
     n = cost.shape[0]
 
     def search(old: State) -> State:
-        table = basis.without_idle_bridges(old.table)
+        table = basis.without_idle_bridges(basis.rooted_in_the_middle(old.table))
         g = jnp.where(live[n:], basis.potentials(table, n)[1], -jnp.inf)
         cols, scores = (part.T for part in best(cost, g, _LISTED, None, live[:n]))
         costs = jnp.where((scores < jnp.inf) & live[:n], cost.at(indices(n), cols), jnp.inf)
