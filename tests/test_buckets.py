@@ -135,6 +135,14 @@ def test_a_result_that_was_cut_back_is_whole(form):
     np.testing.assert_allclose(jax.jit(solution.apply)(np.ones(5)), plan.sum(1), rtol=1e-12)
 
 
+def test_a_result_keeps_the_given_array_with_all_that_its_padding_holds():
+    cost = jnp.array([[0, 1, 1e30], [np.nan, -np.inf, 0], [1, 0, 2]])
+    solution = jaxot.solve(cost, [0.5, 0, 0.5], epsilon=1.0)
+    copy = jax.tree.map(jnp.asarray, solution)
+    np.testing.assert_allclose(copy.plan(), solution.plan(), rtol=1e-12)
+    np.testing.assert_allclose(copy.transport_cost, solution.transport_cost, rtol=1e-12)
+
+
 def test_an_edge_outside_the_shape_is_not_lost_in_the_padding():
     with pytest.raises(ValueError, match=r"the edge \(1, 2\) lies outside the shape"):
         jaxot.solve(jaxot.Edges([0, 1, 1], [0, 1, 2], [1.0, 2.0, 3.0], (2, 2)))

@@ -106,7 +106,7 @@ def solve(
         return report(call.answer(_solve))
     (n, m, _), k = shape_and_type(call.cost), call.options.support
     slots = np.size(call.cost.rows) if isinstance(call.cost, Edges) else k and capacity(n, m, k)
-    return report(call.padded().answer(_solve)._unpadded(n, m, slots))
+    return report(call.padded().answer(_solve)._unpadded(n, m, slots, call.cost))
 
 
 class Answer(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +13,7 @@ from jaxot.core.status import Status
 from jaxot.core.trees import pytree
 from jaxot.core.xla import isolated
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Form
+from jaxot.costs.forms import Dense, Form
 from jaxot.costs.padding import cut_form
 from jaxot.engine.driver import History
 from jaxot.engine.kernel import Dual, Problem
@@ -59,12 +60,17 @@ class Solution(PlanResult):
     def _transport_cost(self) -> Array:
         return self._matrix(lambda cost: cost).sum(1).sum()
 
-    def _unpadded(self, n: int, m: int, slots: int | None) -> "Solution":
-        """With the shapes that it has under `jit`, so that it can start a loop there."""
+    def _unpadded(self, n: int, m: int, slots: int | None, given: Any = None) -> "Solution":
+        """With the shapes that it has under `jit`, so that it can start a loop there.
+
+        A JAX array that was `given` as the cost gives the same plan as a copy, and is kept instead.
+        """
         problem, (f, g, s, t), blocks = self._problem, self._dual, self._blocks
         sides = (problem.rows, f, s), (problem.cols, g, t)
         (rows, f, s), (cols, g, t) = map(cut_vectors, sides, (n, m))
-        problem = Problem(cut_form(problem.cost, n, m, slots), rows, cols, problem.epsilon)
+        is_given = isinstance(given, Array) and isinstance(problem.cost, Dense)
+        cost = Dense(given) if is_given else cut_form(problem.cost, n, m, slots)
+        problem = Problem(cost, rows, cols, problem.epsilon)
         blocks = None if blocks is None else cut_both(blocks, len(self.f), n, m)
         return self._cut(n, m, _problem=problem, _blocks=blocks, _dual=Dual(f, g, s, t))
 
