@@ -20,7 +20,7 @@ _ALWAYS_SQUARE = 256  # Up to here the whole square takes about a millisecond.
 _NEARLY_SQUARE = 3  # Small sides within this factor share a bucket, which leaves few pairs.
 _ALIGNMENT = 64  # Bytes. JAX copies an array from the host unless it starts at a multiple.
 
-_listed = ContextVar("listed", default=tuple(SMALL_BUCKETS))
+_listed: ContextVar[tuple[int, ...]] = ContextVar("listed", default=SMALL_BUCKETS)
 
 
 @contextlib.contextmanager

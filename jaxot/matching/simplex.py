@@ -42,24 +42,22 @@ class Vertex(NamedTuple):
     steps: Array
 
 
-def _may_pivot(cost: Checked) -> bool:
-    fits = _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]
-    return fits and not may_forbid(cost) and has_one_kernel()
-
-
 def pivots_first(cost: Checked, a: Any, b: Any) -> bool:
     """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`."""
-    return _may_pivot(cost) and (not is_plain((cost, a, b)) or bool(is_uneven(cost, a, b)))
+    if may_forbid(cost) or not _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]:
+        return False
+    return bool(is_uneven(cost, a, b)) if is_plain((cost, a, b)) else has_one_kernel()
 
 
 @program
 def is_uneven(cost: Checked, a: Array | None, b: Array | None) -> Array:
-    """Whether a cloud's points lie far closer than its extent suggests, and a CPU is at work."""
+    """Whether a cloud's points lie far closer than its extent suggests, where pivots are fast."""
     cost, weights = lax.stop_gradient((cost, (a, b)))
     sizes = shape_and_type(cost)[:2]
     live = [jnp.ones(n, bool) if w is None else w > 0 for w, n in zip(weights, sizes, strict=True)]
     form: Any = to_form(cost, live[0], live[1])[0]
     uneven = _is_clumped(form.x, live[0]) | _is_clumped(form.y, live[1])
+    uneven &= has_one_kernel()
     return lax.platform_dependent(cpu=lambda: uneven, default=lambda: jnp.array(False))
 
 
