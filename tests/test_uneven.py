@@ -61,3 +61,20 @@ def test_each_member_of_a_batch_takes_its_own_route_and_has_its_gradient():
         plan = ot.emd(a, b, squared_distances(x, y))
         assert found == pytest.approx(np.sum(plan * squared_distances(x, y)), rel=1e-6)
         np.testing.assert_allclose(gradient, 2 * (a[:, None] * x - plan @ y), atol=1e-4)
+
+
+def test_wrong_values_are_refused_on_this_route_too():
+    (x, y), (a, b) = uneven_clouds("clusters", 600, 600), weights(600, 600)
+    with pytest.raises(ValueError, match="totals differ"):
+        jaxot.emd(jaxot.Points(x, y), a, 2 * b)
+    x[5] = np.nan
+    for solver in jaxot.emd, jaxot.assign:
+        with pytest.raises(ValueError, match="a point is NaN"):
+            solver(jaxot.Points(x, y))
+
+
+def test_float32_matches_the_bulk_of_heavy_tails_too():
+    x, y = map(np.float32, uneven_clouds("Cauchy", 600, 600))
+    cols, cost = np.asarray(jaxot.assign(jaxot.Points(x, y)).cols), squared_distances(x, y)
+    best = cost[linear_sum_assignment(cost)].sum()
+    assert cost[np.arange(600), cols].sum() == pytest.approx(best, rel=1e-6)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import indices, roundoff
-from jaxot.core.trees import State, select
+from jaxot.core.trees import State, repeat, select
 from jaxot.core.xla import as_one_kernel, next_true, take
 from jaxot.costs.forms import Sparse
 
@@ -201,19 +201,19 @@ def _cycle(table: Array, n: int, row: Array, col: Array, cost: Array) -> _Cycle:
         # Of pairs that tie, the last on the way from the apex leaves: Cunningham's rule.
         wins_tie = ~of_row & (line.mass == state.mass)
         blocks = (of_row == (node < n)) & ((line.mass < state.mass) | wins_tie)
+        ends = select(of_row, (line.up, state.theirs), (state.ours, line.up))
         return State(
-            ours=jnp.where(of_row, line.up, state.ours),
-            theirs=jnp.where(of_row, state.theirs, line.up),
+            ours=ends[0],
+            theirs=ends[1],
+            more=ends[0] != ends[1],
             gain=state.gain + jnp.where(of_row, line.rise, -line.rise),
             scale=state.scale + jnp.abs(line.rise),
             mass=jnp.where(blocks, line.mass, state.mass),
             leaving=jnp.where(blocks, node, state.leaving),
         )
 
-    start = State(
-        ours=row, theirs=col, gain=-cost, scale=abs(cost), mass=cost + jnp.inf, leaving=row
-    )
-    end = lax.while_loop(lambda state: state.ours != state.theirs, climb, start)
+    start = {"gain": -cost, "scale": abs(cost), "mass": cost + jnp.inf, "leaving": row}
+    end = repeat(climb, len(table), ours=row, theirs=col, more=True, **start)
     near, far = select(end.leaving < n, (row, col), (col, row))
     pays, moved = end.gain > roundoff(cost) * end.scale, _Node.at(table, end.leaving).size
     return _Cycle(near, far, end.ours, end.leaving, moved, end.mass, cost, pays)
@@ -242,12 +242,10 @@ def _pivot(table: Array, n: int, cycle: _Cycle) -> Array:
             turned=_Node(node.astype(mass.dtype), cycle.moved - old.size, mass, -old.rise),
             turns=state.turns & (node != cycle.leaving),
             on_near=on_near & ~crosses,
+            more=above != cycle.apex,
         )
 
     rise = jnp.where(cycle.near < n, cycle.cost, -cycle.cost)
     new = _Node(cycle.far.astype(rise.dtype), cycle.moved, cycle.mass, rise)
-    first, yes = jnp.where(cycle.pays, cycle.near, cycle.apex), jnp.array(True)
-    start = State(
-        table=table, node=first, line=_Node.at(table, first), turned=new, turns=yes, on_near=yes
-    )
-    return lax.while_loop(lambda state: state.node != cycle.apex, climb, start).table
+    start = {"node": cycle.near, "line": _Node.at(table, cycle.near), "turned": new, "table": table}
+    return repeat(climb, len(table), turns=True, on_near=True, more=cycle.pays, **start).table

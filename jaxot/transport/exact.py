@@ -126,11 +126,10 @@ def emd(
     options = Options(gap=gap, max_steps=max_steps, history=history, method=method, **path)
     call = Call.checked(cost, a, b, None, options, METHODS)
     known_gap, (n, m, _) = gap if isinstance(gap, float) else 0, shape_and_type(call.cost)
-    plain = method == "auto" and all(option is None for option in (history, *path.values()))
-    tuned = plain
-    plain &= known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING
+    tuned = method == "auto" and all(option is None for option in (history, *path.values()))
+    may_match = tuned and (known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING)
     hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
-    matching = plain and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
+    matching = may_match and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
     loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points) and n * m > DENSE_ENTRIES
 
     def core(inputs: Call, effort: Effort) -> tuple[Transport, Array | bool]:
@@ -173,7 +172,8 @@ def _emd(
     if matching and effort != ONLY_PIVOTS:
         even = not path or _is_even(jnp, goal.a, goal.b, n, m)
         routes.append((lambda on: _by_matching(fixed, goal, most_paths * on, call.weighted), even))
-    answers, done = [], jnp.array(False)
+    answers: list[tuple[Found, Array]] = []
+    done = jnp.array(False)
     for route, suits in routes:
         on, run = suits & ~done, jax.jit(route)
         is_first = suits is True and not answers
