@@ -37,10 +37,12 @@ def start(tmp_path):
             stdout=subprocess.PIPE,
             stderr=stderr,
             text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
 
-    return popen
+    # A background job ignores Ctrl-C, and its children would too.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield popen
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(

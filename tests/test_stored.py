@@ -1,5 +1,6 @@
 """Files, poses and pickles that a release wrote still hold what was put into them."""
 
+import contextlib
 import json
 import pickle
 import warnings
@@ -12,7 +13,7 @@ from releases import FOLDER, RELEASES, stored
 from scipy.interpolate import RBFInterpolator
 
 import jaxot
-from jaxot.cli import main, run
+from jaxot.cli import commands, main
 from jaxot.io import FileWarning, read_matrix, read_points
 
 pytestmark = pytest.mark.filterwarnings("error::jaxot.io.FileWarning")
@@ -73,7 +74,7 @@ def test_a_pose_starts_the_command(folder, monkeypatch, d, kind):
         raise Started(source, init)
 
     monkeypatch.setattr(jaxot, "register", register)
-    monkeypatch.setattr(run, "enable_cache", lambda: None)
+    monkeypatch.setattr(commands, "cached_programs", contextlib.nullcontext)
     monkeypatch.chdir(folder)
     with pytest.raises(Started) as caught:
         main(f"register moved{d}.ply moved{d}.ply --init pose{d}.{kind}".split())

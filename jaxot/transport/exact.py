@@ -203,7 +203,8 @@ def _emd(
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
     numbers = poison((f, g, value, lower_bound, progress.history, primal.plan), any_fault(faults))
     transport = Transport(status, progress.steps, faults, *numbers, (goal.a, goal.b))
-    may_improve = hasty & (progress.steps < limit)
+    # Steps that are too few for a matching may do for the path.
+    may_improve = hasty & ((progress.steps < limit) | (not path and effort != ONLY_PIVOTS))
     return transport, may_improve & ~(optimal | progress.infeasible | any_fault(faults))
 
 
