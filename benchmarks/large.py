@@ -28,9 +28,9 @@ def assert_feasible(x: np.ndarray, y: np.ndarray, f: np.ndarray, g: np.ndarray) 
     """Check the potentials from outside, on whole rows: all up to 8,192, and else a sample."""
     rows = np.random.default_rng(0).permutation(len(x))[: max(256, 2**26 // len(y))]
     for block in np.array_split(rows, max(1, len(rows) * len(y) // 2**22)):
-        assert (
-            squared_distances(x[block], y) - np.asarray(f)[block, None] - np.asarray(g)
-        ).min() > -1e-12
+        own, others = np.asarray(f)[block, None], np.asarray(g)
+        rounding = np.maximum(1e-12, 1e-15 * (np.abs(own) + np.abs(others)))
+        assert np.all(squared_distances(x[block], y) - own - others > -rounding)
 
 
 def time_assign(x: np.ndarray, y: np.ndarray, repeats: int = 5, kind: str = "standard") -> Timing:
