@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from benchmarks.problems import UNEVEN, clouds, squared_distances, uneven_clouds
+from benchmarks.stress.routes import ROUTES, run
 from jaxot.matching.simplex import is_uneven
 
 
@@ -78,3 +79,8 @@ def test_float32_matches_the_bulk_of_heavy_tails_too():
     cols, cost = np.asarray(jaxot.assign(jaxot.Points(x, y)).cols), squared_distances(x, y)
     best = cost[linear_sum_assignment(cost)].sum()
     assert cost[np.arange(600), cols].sum() == pytest.approx(best, rel=1e-6)
+
+
+def test_float32_pivots_whose_potentials_dwarf_the_costs_are_not_trusted():
+    route = next(route for route in ROUTES if str(route) == "assign 2-D pivots bare")
+    assert run(route, np.float32, [5077]) == {"converged": 1}

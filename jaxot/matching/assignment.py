@@ -197,7 +197,7 @@ def _assign(
     solve = functools.partial(optimal_matching, problem, max_steps, init, gated, pathless)
     if effort.pivots:
         suits = (rows.sum() == cols.sum()) & is_uneven(cost, rows, cols) if effort.retry else True
-        best = by_pivots(problem, max_steps, suits, solve if effort.retry else None)
+        best, pivoted = by_pivots(problem, max_steps, suits, solve if effort.retry else None)
     else:
         best = solve()
     found, lowered = best.matching, best.gates.lowered(problem) if gated else problem
@@ -225,7 +225,7 @@ def _assign(
     numbers = poison((sign * total, sign * proof.f, sign * proof.g, proof.gap), wrong)
     result = Assignment(status, found.steps, faults, jnp.where(wrong, -1, found.cols), *numbers)
     if effort == ONLY_PIVOTS:
-        return result, status == Status.PRECISION_LIMIT.value
+        return result, ~(pivoted | wrong) | (status == Status.PRECISION_LIMIT.value)
     if gated or not may_be_gated:
         return result, jnp.array(False)
     pays_gates = Gates.suspected(problem, lax.stop_gradient(problem.charges(found))).least < jnp.inf

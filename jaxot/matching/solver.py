@@ -20,7 +20,7 @@ from jaxot.engine.marginals import Capped, Marginal
 from jaxot.engine.multiscale import sharpened
 from jaxot.engine.order import Order, has_many_points, is_large
 from jaxot.matching.gates import Gates
-from jaxot.matching.judge import Certificate, judge_matching
+from jaxot.matching.judge import Certificate
 from jaxot.matching.lean import augment_once, with_fewer_rows
 from jaxot.matching.pricing import Lists, price_and_augment
 from jaxot.matching.problem import Matching, MatchingProblem
@@ -111,8 +111,8 @@ def by_pivots(
     max_steps: Array,
     suits: Array | bool,
     otherwise: Callable[[], Optimum] | None,
-) -> Optimum:
-    """Match all points by the simplex method if that `suits` and is certified, or `otherwise`."""
+) -> tuple[Optimum, Array]:
+    """Match all points by the simplex method if that `suits`, or `otherwise`, and say which."""
     problem = lax.stop_gradient(problem)
     (n, m), cost = problem.cost.shape, problem.cost
     a, b = (live.astype(cost.dtype) for live in (problem.live_rows, problem.live_cols))
@@ -123,14 +123,14 @@ def by_pivots(
         cols = found.cols.at[jnp.where(used, plan.rows, n)].set(plan.cols, mode="drop")
         rows = found.rows.at[jnp.where(used, plan.cols, m)].set(plan.rows, mode="drop")
         found = problem.priced(found._replace(cols=cols, rows=rows), least_reduced(cost, found.g))
-        done = suits & (judge_matching(problem, found, False) | found.is_spent(max_steps))
+        done = suits & (~_is_lost_to_rounding(problem, found, g) | found.is_spent(max_steps))
         return Optimum.of(found, Gates.none(g), found), done
 
     if otherwise is None:
-        return pivot()[0]
+        return pivot()
     none = _Attempt.first(problem, b, 0).best
     found, done = when(suits, pivot, (none, jnp.array(False)))
-    return when(~done, otherwise, found)
+    return when(~done, otherwise, found), done
 
 
 def _solve(
