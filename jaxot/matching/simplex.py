@@ -28,7 +28,7 @@ from jaxot.spatial.search import best
 _SIDES = 512, 2**15  # Smaller problems suit the dense path, and pivots on larger ones are slow.
 _PROBES = 64  # Points by which a cloud's spacing is judged. Not tuned.
 _UNEVEN = 16  # Variance over n squared spacings: about 1 for a square or a Gaussian, less in 3-D.
-_LISTED = 8  # Pairs that a search gives each row. 4 and 16 take up to half as long again.
+_LISTED = 8  # Pairs that a search gives each row. 4 and 16 were slower on most clouds.
 _ROUNDS = 30  # Of offers between two searches. Most lists are spent sooner.
 _COARSE_SEARCHES = 30  # A bound. Stopping at 2 or 4 leaves more for the costly last level.
 _MOST_SEARCHES = 1000  # A backstop: clusters of 8,192 points take 100.

@@ -23,7 +23,7 @@ from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Points
 from jaxot.engine.options import REL_EPSILON
 from jaxot.registration.optimizers import TracedOptimizer, trace_optimizer
-from jaxot.transport.call import uniform_weights
+from jaxot.transport.call import filled_weights
 from jaxot.transport.divergence import divergence
 
 Apply = Callable[[Any, Array], Array]
@@ -110,8 +110,7 @@ def fit_map(
     a, b, y = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype), as_array(y, dtype)
     last, rho = as_scalar("epsilon", epsilon, dtype), as_scalar("rho", rho, dtype)
     if is_plain((params, x, y, a, b, last, rho)):  # `apply` may depend on the source's size.
-        a = uniform_weights(n, b, dtype) if a is None else a
-        b = uniform_weights(m, a, dtype) if b is None else b
+        a, b = filled_weights(a, b, n, m, dtype)
         y, b, last = padded(y, bucket(m)), padded(b, bucket(m)), Maybe.of(last, dtype)
     apply, metric = (
         f if isinstance(f, Hashable) else functools.partial(f) for f in (apply, metric)

@@ -52,8 +52,7 @@ class Call:
         """This call at the size of its bucket, with all that is optional filled in."""
         n, m, dtype = shape_and_type(self.cost)
         rows, cols = buckets(n, m)
-        a = uniform_weights(n, self.b, dtype) if self.a is None else self.a
-        b = uniform_weights(m, a, dtype) if self.b is None else self.b
+        a, b = filled_weights(self.a, self.b, n, m, dtype)
         return dataclasses.replace(
             self,
             cost=padded_cost(self.cost, rows, cols),
@@ -76,7 +75,13 @@ class Call:
         return form, a, b, faults + cost_faults + self.options.faults()
 
 
-def uniform_weights(size: int, other: Any, dtype: np.dtype) -> np.ndarray:
+def filled_weights(a: Any, b: Any, n: int, m: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """Both sides' weights for a plain call. Those left out are uniform."""
+    a = _uniform(n, b, dtype) if a is None else a
+    return a, _uniform(m, a, dtype) if b is None else b
+
+
+def _uniform(size: int, other: Any, dtype: np.dtype) -> np.ndarray:
     """Equal weights with the total of the `other` side, or else 1."""
     total = 1 if other is None else np.fmax(np.asarray(other), 0).sum(dtype=np.float64)
     return np.full(size, total / size, dtype)
