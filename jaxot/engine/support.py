@@ -37,7 +37,7 @@ def best_for_rows(problem: Problem, g: Array, k: int, sampled: bool) -> Choice:
     """Each row's k heaviest pairs under the column potential `g`, or k `sampled` by their mass."""
     cost, epsilon = problem.cost, problem.epsilon
     offers = weighted(g, problem.cols, epsilon)
-    found = best(cost, offers, k + 1, epsilon if sampled else None, problem.rows.live)
+    found = best(cost, offers, k + 1, epsilon if sampled else None, problem.rows.live, sampled)
     cols, scores = found.cols.T, found.scores.T
     cutoff = scores[k] if len(scores) > k else jnp.full_like(scores[0], jnp.inf)
     cols, listed = cols[:k], (scores[:k] < jnp.inf) & problem.rows.live

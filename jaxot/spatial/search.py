@@ -2,25 +2,27 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import in_blocks, indices
+from jaxot.core.numerics import in_blocks, indices, matmul
 from jaxot.core.trees import blank
-from jaxot.core.xla import UNROLLED_DIMENSIONS, take
+from jaxot.core.xla import UNROLLED_DIMENSIONS, first_least, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.spatial.kdtree import kd_order
+from jaxot.spatial.lanes import Lanes
 from jaxot.spatial.selection import Best, least, sampler
-from jaxot.spatial.tiles import TILE, best_by_tiles, reduced_distances
+from jaxot.spatial.tiles import TILE, best_by_tiles
 
 _BLOCK_ENTRIES = 2**18  # Of a block of scores: 1 MB in float32, so that it stays in the cache.
 _LOWEST_BLOCK = 16  # Rows of a block, so that each read of the columns serves many.
-_PRUNED_COLUMNS = 20_000  # From here the tree beats blocks for a potential. Not tuned.
+_PRUNED_COLUMNS = 20_000  # From half of this the tree is faster, and from here worth compiling.
 _PRUNED_NEIGHBOURS = 4096  # And above here for plain neighbours. Not tuned.
 _PRUNED_DIMENSIONS = 4  # In more, boxes exclude little. Not tuned.
 
@@ -31,18 +33,25 @@ def _is_squared(cost: Form) -> TypeGuard[Blockwise]:
 
 def _is_prunable(cost: Form) -> TypeGuard[Blockwise]:
     """Whether bounds on tiles of points pay for themselves."""
-    large = cost.shape[0] >= 4 * TILE and cost.shape[1] >= _PRUNED_COLUMNS
+    n, m = cost.shape
+    large = n >= 4 * TILE and max(n, m) >= _PRUNED_COLUMNS and m >= _PRUNED_COLUMNS / 2
     return large and _is_squared(cost) and cost.x.shape[1] <= _PRUNED_DIMENSIONS
 
 
-@functools.partial(jax.jit, static_argnames="k")
+@functools.partial(jax.jit, static_argnames=("k", "rough"))
 def best(
-    cost: Form, g: Array, k: int, epsilon: Array | None = None, wanted: Array | None = None
+    cost: Form,
+    g: Array,
+    k: int,
+    epsilon: Array | None = None,
+    wanted: Array | None = None,
+    rough: bool = False,
 ) -> Best:
     """The `min(k, m)` least of `cost[i] - g` in each row i. It has no derivative.
 
     A column with `g = -inf` is left out. With an `epsilon` the scores are perturbed as in
     `sampler`, so that rows spread over their near ties. Rows that are not `wanted` get any answer.
+    A `rough` search is faster, and may give the next best in place of a few.
     """
     cost, g, epsilon = lax.stop_gradient((cost, g, epsilon))
     n, m = cost.shape
@@ -50,16 +59,9 @@ def best(
     if _is_prunable(cost):
         orders = cost.orders or (kd_order(cost.x), kd_order(cost.y))
         cost = dataclasses.replace(cost, orders=orders)
-        return best_by_tiles(cost, g, k, epsilon, flat=False, wanted=wanted)
+        return best_by_tiles(cost, g, k, epsilon, flat=False, wanted=wanted, rough=rough)
     height = min(n, max(_LOWEST_BLOCK, _BLOCK_ENTRIES // m))
-    perturbed = sampler(epsilon, (height, m))
-
-    def search(rows: Array) -> Best:
-        if not _is_squared(cost) or (epsilon is None and cost.x.shape[1] > UNROLLED_DIMENSIONS):
-            return least(perturbed(cost.rows_at(rows) - g, rows[0]), k)
-        scores, offsets = reduced_distances(take(cost.x, rows), cost.y.T, g, epsilon)
-        found = least(perturbed(scores, rows[0]), k)
-        return Best(found.cols, found.scores + offsets)
+    search = _block_search(cost, g, k, epsilon, height, rough)
 
     def search_if_wanted(rows: Array) -> Best:
         if wanted is None:
@@ -69,6 +71,59 @@ def best(
 
     found = lax.map(search_if_wanted, in_blocks(indices(n), height))
     return Best(*(part.reshape(-1, k)[:n] for part in found))
+
+
+def _block_search(
+    cost: Form, g: Array, k: int, epsilon: Array | None, height: int, rough: bool
+) -> Callable[[Array], Best]:
+    """The search of all columns for so many rows."""
+    if _is_squared(cost) and cost.x.shape[1] <= UNROLLED_DIMENSIONS:
+        shape = Lanes.shape(len(g), k, rough)
+        lanes = Lanes.of(cost.y, g, indices(len(g)), shape[0])
+        noise = sampler(epsilon, (height, *shape))
+
+        def in_lanes(rows: Array) -> Best:
+            found = lanes.contenders(take(cost.x, rows), k, noise(rows[0]), rough)
+            at, scores = least(found.scores, k)
+            return Best(found.named(at), scores)
+
+        return in_lanes
+    noise = sampler(epsilon, (height, len(g)))
+
+    def stored(rows: Array) -> Best:
+        if epsilon is None:
+            return least(cost.rows_at(rows) - g, k)
+        if not _is_squared(cost):
+            return least(cost.rows_at(rows) - g + noise(rows[0]), k)
+        scores, offsets = _blurred_scores(take(cost.x, rows), cost.y, g, epsilon)
+        found = least(scores + noise(rows[0]), k)
+        return Best(found.cols, found.scores + offsets)
+
+    return stored
+
+
+def _blurred_scores(x: Array, y: Array, g: Array, blur: Array) -> tuple[Array, Array]:
+    """`|x - y|^2 - g` in float32, to within `blur`, less a constant for each row.
+
+    They come from a product about the first row and its best column, unless the points lie so far
+    apart that it would round by more.
+    """
+
+    def by_differences() -> tuple[Array, Array]:
+        exact = sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(y.T)) - g
+        floor = jnp.nan_to_num(exact.min(1, keepdims=True), posinf=0)
+        return (exact - floor).astype(jnp.float32), floor
+
+    def by_product() -> tuple[Array, Array]:
+        first = sqeuclidean(x[0], y) - g
+        anchor, floor = first_least(first)
+        steps = jnp.concatenate([x - x[0], jnp.ones_like(x[:, :1])], axis=1).astype(jnp.float32)
+        lifted = jnp.concatenate([2 * (y[anchor] - y).T, (first - floor)[None]])
+        scores = matmul(steps, lifted.astype(jnp.float32))
+        return scores, (sqeuclidean(x, y[anchor]) - g[anchor])[:, None]
+
+    size = jnp.abs(x - x[0]).max() * jnp.abs(y - y[0]).max()
+    return lax.cond(jnp.finfo(jnp.float32).eps * size < blur, by_product, by_differences)
 
 
 @functools.partial(jax.jit, static_argnames="k")

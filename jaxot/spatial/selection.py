@@ -12,7 +12,7 @@ from jaxot.core.numerics import indices
 from jaxot.core.pairs import scramble
 from jaxot.core.xla import take
 
-_WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
+WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
 _MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.
 _SHIFTS = 1024  # Of the table of noise, so that few blocks share theirs. Not tuned.
 
@@ -33,7 +33,7 @@ def least(scores: Array, k: int) -> Best:
     The first is exact. The others are ordered to four digits of their excess over it.
     """
     height, width = scores.shape
-    if width <= max(_WIDEST, 8 * k):
+    if width <= max(WIDEST, 8 * k):
         return _select(scores, k)
     # The k least entries lie in the k groups with the least minima.
     size = min(32, 2 ** round(math.log2(width / k) / 2))
@@ -77,20 +77,20 @@ def rough_argmin(scores: Array) -> tuple[Array, Array]:
     return cols[:, 0], values[:, 0]
 
 
-def sampler(epsilon: Array | None, shape: tuple[int, int]) -> Callable[[Array, Array], Array]:
-    """A function that adds `epsilon * log(uniform)` to a block of scores, given a seed.
+def sampler(epsilon: Array | None, shape: tuple[int, ...]) -> Callable[[Array], Array | None]:
+    """A function from a seed to a block of `epsilon * log(uniform)`, which is added to scores.
 
     The k least then are a priority sample from `exp(-scores / epsilon)`. Blocks share one
     table of noise at different shifts, which is far cheaper than a hash for every pair.
     """
     if epsilon is None:
-        return lambda scores, _: scores
-    height, width = shape
-    bits = scramble(jnp.arange(height)[:, None], jnp.arange(width + _SHIFTS))
+        return lambda _: None
+    size = math.prod(shape)
+    bits = scramble(indices(size + _SHIFTS), jnp.int32(0))
     table = jnp.log(((bits >> 8) + 1).astype(jnp.float32) / 2**24) * epsilon.astype(jnp.float32)
 
-    def perturbed(scores: Array, seed: Array) -> Array:
+    def seeded(seed: Array) -> Array:
         shift = (scramble(seed, seed) % _SHIFTS).astype(jnp.int32)
-        return scores + lax.dynamic_slice_in_dim(table, shift, width, axis=1)
+        return lax.dynamic_slice_in_dim(table, shift, size).reshape(shape)
 
-    return perturbed
+    return seeded

@@ -7,21 +7,22 @@ Otherwise, with x = X + dx and y = Y + dy about the boxes' centres, |x - y|^2 is
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices, matmul, roundoff, tiny
 from jaxot.core.trees import State, repeat, select
-from jaxot.core.xla import IN_RANGE, first_least, take, total
+from jaxot.core.xla import IN_RANGE, lowest, take, total
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.metrics import sqeuclidean
+from jaxot.spatial.lanes import Lanes
 from jaxot.spatial.selection import Best, along_rows, least, sampler
 
-TILE = 64  # Rows that are searched together. Not tuned.
-_SHORTLIST = 384  # Leaves that are bounded for each row. Without them a search takes up to 1.6x.
-_LEAVES_A_VISIT = 48  # With it a tile of the standard pair needs about two visits.
+TILE = 64  # Rows whose plain neighbours are searched together. Not tuned.
+_LEAVES_A_TILE = 8  # Its size under a potential. 2 take 1.7 times as long, and 4 a fifth more.
+_SHORTLIST = 512  # Leaves that are bounded for each row. Without them a search takes up to 1.6x.
+_LEAVES_A_VISIT = 64  # With it a tile of the standard pair needs about two visits.
 _FLAT_LEAVES_A_VISIT = 30  # Of 16 points: with the best so far they fit one pass of `least`.
 _NOISE_REACH = 6  # Epsilons by which sampling lowers a score, but for one pair in 400.
 
@@ -37,6 +38,7 @@ def best_by_tiles(
     epsilon: Array | None,
     flat: bool,
     wanted: Array | None = None,
+    rough: bool = False,
 ) -> Best:
     """For a tile of rows at a time, visit the nearest leaves until bounds exclude the rest.
 
@@ -45,12 +47,13 @@ def best_by_tiles(
     assert cost.orders is not None
     (n, m), (row_order, col_order) = cost.shape, cost.orders
     leaf = 16 if flat or m <= 2**15 else 32 if m <= 2**18 else 64  # bounds cost m / leaf a tile
-    tiles, cols = in_blocks(row_order, max(TILE, 2 * leaf)), in_blocks(col_order, leaf)
-    y, leaf_g = take(cost.y, cols), in_blocks(take(g, col_order), leaf, -jnp.inf)
+    tiles = in_blocks(row_order, TILE if flat else _LEAVES_A_TILE * leaf)
+    y, leaf_g = take(cost.y, in_blocks(col_order, leaf)), in_blocks(take(g, col_order), leaf, -jnp.inf)
+    cols = in_blocks(col_order, leaf, m)
     bounds = (_by_boxes if flat else _by_planes)(y, leaf_g)
-    axes = list(y.transpose(2, 0, 1))
     count = min(len(cols), max(_FLAT_LEAVES_A_VISIT if flat else _LEAVES_A_VISIT, k // leaf + 1))
-    width, perturbed = count * leaf, sampler(epsilon, (tiles.shape[1], count * leaf))
+    lanes, depth = Lanes.shape(count * leaf, k, rough)
+    noise = sampler(epsilon, (tiles.shape[1], lanes, depth))
     any_live = flat or (g > -jnp.inf).any()
     allowance = 0 if epsilon is None else _NOISE_REACH * epsilon
 
@@ -64,17 +67,17 @@ def best_by_tiles(
 
         def visit(state: State) -> State:
             old, (urgency, chosen) = state.found, lax.top_k(-state.priority, count)
-            potential = jnp.where(urgency[:, None] > -jnp.inf, take(leaf_g, chosen), -jnp.inf)
-            columns = [take(axis, chosen).ravel() for axis in axes]
-            new, offsets = reduced_distances(x, columns, potential.ravel(), epsilon)
-            new = perturbed(new, rows[0] + state.count)
-            at, scores = least(jnp.hstack([new, (old.scores - offsets).astype(new.dtype)]), k)
-            added = Best(take(take(cols, chosen).ravel(), at.clip(0, width - 1)), scores + offsets)
+            names = jnp.where(urgency[:, None] > -jnp.inf, take(cols, chosen), m).ravel()
+            columns = Lanes.of(cost.y, g, names, lanes)
+            new = columns.contenders(x, k, noise(rows[0] + state.count), rough)
+            width = new.scores.shape[1]
+            at, scores = least(jnp.hstack([new.scores, old.scores]), k)
+            added = Best(new.named(at.clip(0, width - 1)), scores)
             kept = Best(*(along_rows(part, jnp.maximum(at - width, 0)) for part in old))
             found = select(at < width, added, kept)
             thresholds = found.scores[:, -1] + allowance
             priority = narrowed(state.priority.at[chosen].set(jnp.inf, **IN_RANGE), thresholds)
-            return State(priority=priority, found=found, more=priority.min() < jnp.inf)
+            return State(priority=priority, found=found, more=lowest(priority) < jnp.inf)
 
         none = Best(jnp.zeros((len(x), k), jnp.int32), jnp.full((len(x), k), jnp.inf, g.dtype))
         return repeat(visit, len(cols), priority=first, found=none, more=needed).found
@@ -111,8 +114,12 @@ def _by_planes(y: Array, g: Array) -> Bounds:
             needed = (listed.lowest_score(x) < thresholds[:, None]).any(0)
             return priority.at[places].max(jnp.where(needed, 0, jnp.float32(jnp.inf)))
 
-        excess = jnp.float32(jnp.minimum(from_centre - from_centre.min(), 1e38))
-        return jnp.where(from_centre < jnp.inf, excess, jnp.inf), narrowed
+        def narrowed_if_any(priority: Array, thresholds: Array) -> Array:
+            left = lowest(priority) < jnp.inf
+            return lax.cond(left, lambda: narrowed(priority, thresholds), lambda: priority)
+
+        excess = jnp.float32(jnp.minimum(from_centre - lowest(from_centre), 1e38))
+        return jnp.where(from_centre < jnp.inf, excess, jnp.inf), narrowed_if_any
 
     return for_tile
 
@@ -152,34 +159,3 @@ class _Plane(NamedTuple):
             tilt = jnp.abs(self.slope[axis] - 2 * apart) * self.reach[axis]
             bound += (1 - rounding) * apart**2 - tilt
         return bound
-
-
-def reduced_distances(x: Array, lines: Any, g: Array, blur: Array | None) -> tuple[Array, Array]:
-    """`|x - y|^2 - g` for (k, d) points and d `lines` of columns, less a constant for each row.
-
-    Where an error of `blur` is allowed they are float32. They then come from a product about the
-    first row and its best column, unless the points lie so far apart that it would round by more.
-    """
-
-    columns = jnp.asarray(lines)
-
-    def exact() -> Array:
-        return sum((x[:, axis, None] - line) ** 2 for axis, line in enumerate(lines)) - g
-
-    if blur is None:
-        return exact(), jnp.zeros_like(x[:, :1])
-
-    def by_differences() -> tuple[Array, Array]:
-        floor = jnp.nan_to_num(exact().min(1, keepdims=True), posinf=0)
-        return (exact() - floor).astype(jnp.float32), floor
-
-    def by_product() -> tuple[Array, Array]:
-        first = sqeuclidean(x[0], columns.T) - g
-        anchor, floor = first_least(first)
-        steps = jnp.concatenate([x - x[0], jnp.ones_like(x[:, :1])], axis=1).astype(jnp.float32)
-        lifted = jnp.concatenate([2 * (columns[:, anchor, None] - columns), (first - floor)[None]])
-        scores = matmul(steps, lifted.astype(jnp.float32))
-        return scores, (sqeuclidean(x, columns[:, anchor]) - g[anchor])[:, None]
-
-    size = jnp.abs(x - x[0]).max() * jnp.abs(columns - columns[:, :1]).max()
-    return lax.cond(jnp.finfo(jnp.float32).eps * size < blur, by_product, by_differences)
