@@ -33,6 +33,7 @@ def first_listing(rows: Array, cols: Array, listed: Array) -> Array:
 
     def settle(state: State) -> State:
         slot = (scramble(rows, cols, state.count) % (2 * count)).astype(jnp.int32)
+        slot = jnp.where(state.unsettled, slot, 0)  # so that settled pairs stay in the cache
         claims = jnp.where(state.unsettled, index, count - 1)
         owner = take(jnp.full(2 * count, count - 1, jnp.int32).at[slot].min(claims), slot)
         same = state.unsettled & (take(rows, owner) == rows) & (take(cols, owner) == cols)

@@ -1,6 +1,7 @@
 """Records that JAX transformations pass through, and operations on whole pytrees."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar, dataclass_transform
@@ -61,6 +62,7 @@ jax.tree_util.register_pytree_node(State, lambda s: ([vars(s)], None), lambda _,
 def repeat(step: Callable[[State], State], limit: Array | int, **start: Any) -> State:
     """Apply `step` for as long as the state has `more`, at most `limit` times. It gets `count`."""
 
+    @functools.wraps(step)
     def counted(state: State) -> State:
         return State(**vars(step(state)), count=state.count + 1)
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
-from jaxot.core.numerics import indices, matmul
+from jaxot.core.numerics import in_blocks, indices, matmul
 from jaxot.core.sharding import is_on_mesh
 from jaxot.core.trees import State, blank
 
@@ -28,16 +28,18 @@ MANY_READERS = 16  # Points that must read a cloud for a copy by axis to pay. No
 IN_RANGE: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}  # See `take`.
 _UNROLLED = 16  # Terms of the longest sum that is written out. Not tuned.
 _FOLDED_SIZE = 2048  # Constants up to this size are quick to fold. Not tuned.
+ACCELERATOR_ENTRIES = 2**25  # Of a block there: 128 MB in float32. Not measured on a device.
 _LANES = 2  # Loops that share a batch. Each is compiled, so they suit two cores and no more.
 _FEWEST_A_LANE = 8  # Members that make a lane worth compiling. Not tuned.
 
 
-def _hoisted(compute: Callable[[], T]) -> tuple[Callable[..., T], list[Array]]:
-    """`compute` as a function of the arrays that it closes over, and those arrays."""
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+def _hoisted(compute: Callable[..., T], *like: Array) -> tuple[Callable[..., T], list[Array]]:
+    """`compute` as a function of the arrays that it closes over and then its own, and the former."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)(*like)
 
     def evaluate(*inputs: Array) -> T:
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        count = len(traced.consts)
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return evaluate, traced.consts
@@ -139,6 +141,45 @@ def _merged(on_cpu: Callable[..., T], elsewhere: Callable[..., T]) -> Callable[.
     return call
 
 
+def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *inputs: Any) -> T:
+    """One of two ways to the same types, which close over no arrays. It has no derivative.
+
+    Unlike `lax.platform_dependent`, it costs a CPU's first call nothing for the other way.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def of_leaves(function: Callable[..., T]) -> Callable[..., T]:
+        return lambda *leaves: function(*jax.tree.unflatten(structure, leaves))
+
+    own, leaves = jax.jit(of_leaves(on_cpu)), [jnp.asarray(leaf) for leaf in leaves]
+    return lax.platform_dependent(*leaves, cpu=own, default=_deferred(of_leaves(elsewhere), own))
+
+
+def each(function: Callable[[Array], T], items: Array, entries: int, long: bool = False) -> T:
+    """`lax.map`, for a function that goes through so many `entries`. It has no derivative.
+
+    An accelerator takes the items in large batches. A CPU shares a `long` loop between two cores.
+    """
+    evaluate, constants = _hoisted(function, items[0])
+
+    def joined(parts: T) -> T:
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(items)], parts)
+
+    def in_turn(items: Array, constants: list[Array]) -> T:
+        return lax.map(functools.partial(evaluate, *constants), items)
+
+    def in_lanes(items: Array, constants: list[Array]) -> T:
+        parts = (in_turn(part, constants) for part in in_blocks(items, -(-len(items) // _LANES)))
+        return joined(jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts))
+
+    def in_batches(items: Array, constants: list[Array]) -> T:
+        batches = -(-len(items) // max(1, ACCELERATOR_ENTRIES // entries))
+        together = jax.vmap(functools.partial(evaluate, *constants))
+        return joined(lax.map(together, in_blocks(items, -(-len(items) // batches))))
+
+    return by_platform(in_lanes if long else in_turn, in_batches, items, constants)
+
+
 def _deferred(function: Callable[..., T], like: Any) -> Callable[..., T]:
     """`function`, traced only if it is lowered. It returns the types of the jitted `like`.
 
@@ -157,10 +198,18 @@ def _call_deferred(*inputs: Array, function: Callable[..., Any], types: Any) -> 
     return jax.tree.leaves(function(*inputs))
 
 
+def _batch_deferred(inputs: Any, axes: Any, function: Any, types: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+    together = jax.vmap(functools.partial(_call_deferred, function=function, types=types), tuple(axes))
+    types = tuple(jax.core.ShapedArray((size, *kind.shape), kind.dtype, kind.weak_type) for kind in types)
+    return _deferred_p.bind(*inputs, function=together, types=types), [0] * len(types)
+
+
 _deferred_p = Primitive("jaxot_deferred")
 _deferred_p.multiple_results = True
 _deferred_p.def_impl(_call_deferred)
 _deferred_p.def_abstract_eval(lambda *_, function, types: types)
+batching.primitive_batchers[_deferred_p] = _batch_deferred
 mlir.register_lowering(_deferred_p, mlir.lower_fun(_call_deferred))
 
 

@@ -4,24 +4,43 @@ A row may stay unmatched once its potential reaches a ceiling, which is the pric
 That one rule gives rectangles and cost limits; the columns get it by transposing.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import next_true, put
+from jaxot.core.xla import as_one_kernel, by_platform, next_true, put
+from jaxot.costs.forms import Form, Sparse
+from jaxot.matching.forest import augment_together
 from jaxot.matching.frontiers import AllPairs, Listed
 from jaxot.matching.problem import Matching
 
 
 def augment(
+    cost: Form, start: Matching, price: Array, ceiling: Array, rounding: Array, max_steps: Array
+) -> Matching:
+    """Match each waiting row, or raise it to the `price`. Matched columns stay matched.
+
+    A `ceiling` below the price may leave rows waiting. Distances within `rounding` are tied.
+    """
+
+    def on_cpu(cost: Form, start: Matching, _: Array, ceiling: Array, *rest: Array) -> Matching:
+        graph = Listed.of(cost) if isinstance(cost, Sparse) else AllPairs(cost, rest[0])
+        search = functools.partial(_in_turn, graph, start, ceiling, rest[1])
+        return as_one_kernel(search, graph.longest_reduction)
+
+    def elsewhere(*inputs: Any) -> Matching:
+        return augment_together(*inputs[:4], inputs[5])
+
+    return by_platform(on_cpu, elsewhere, cost, start, price, ceiling, rounding, max_steps)
+
+
+def _in_turn(
     graph: AllPairs | Listed, start: Matching, ceiling: Array, max_steps: Array
 ) -> Matching:
-    """Match each waiting row, or raise it to its ceiling. Matched columns stay matched.
-
-    It is written to fit `as_one_kernel`.
-    """
+    """One path at a time. It is written to fit `as_one_kernel`."""
     n, waiting = len(start.cols), start.waiting(ceiling)
 
     def place(state: State) -> State:

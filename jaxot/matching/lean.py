@@ -15,7 +15,6 @@ from jaxot.core.trees import pytree, select
 from jaxot.core.xla import lowest, put, take
 from jaxot.costs.forms import Dense
 from jaxot.matching.augment import augment
-from jaxot.matching.frontiers import AllPairs
 from jaxot.matching.problem import Matching, MatchingProblem
 from jaxot.spatial.search import cheapest
 
@@ -76,6 +75,6 @@ def augment_once(problem: MatchingProblem, start: Matching, max_steps: Array) ->
     cols = jnp.where(take(first, choice) == indices(n), choice, -1)
     f = jnp.where(wants, least, price)  # Rows at their price do not wait.
     granted = start._replace(cols=cols, rows=jnp.where(first < n, first, -1), f=f)
-    graph, ceiling = AllPairs(cost, jnp.zeros_like(price)), jnp.full_like(least, price)
-    found = augment(graph, granted, ceiling, max_steps)
+    ceiling = jnp.full_like(least, price)
+    found = augment(cost, granted, ceiling, ceiling, jnp.zeros_like(price), max_steps)
     return problem.priced(found, cost.c_transform(found.g, axis=1))

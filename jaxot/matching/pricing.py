@@ -1,6 +1,5 @@
 """Rounds of pricing and augmenting, which turn any column potential into an optimal matching."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,12 +7,11 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import as_one_kernel, take, when
+from jaxot.core.xla import take, when
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Sparse
+from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.metrics import is_builtin
 from jaxot.matching.augment import augment
-from jaxot.matching.frontiers import AllPairs, Listed
 from jaxot.matching.problem import Matching, MatchingProblem
 from jaxot.spatial.search import best, cheapest
 
@@ -130,14 +128,8 @@ def _turn(
         tight = problem.capped(cost.c_transform(priced.f, axis=0))
         return jnp.where((priced.rows < 0) & problem.live_cols & (tight < jnp.inf), tight, priced.g)
 
-    def paths(graph: AllPairs | Listed, ceiling: Array) -> Matching:
-        search = functools.partial(augment, graph, start, ceiling, budget)
-        return as_one_kernel(search, graph.longest_reduction)
-
-    def on_all_pairs() -> Matching:
-        if isinstance(cost, Sparse):
-            return paths(Listed.of(cost), price)
-        return paths(AllPairs(cost, _rounding(problem, start)), price)
+    def paths(pairs: Form, ceiling: Array) -> Matching:
+        return augment(pairs, start, price, ceiling, _rounding(problem, start), budget)
 
     def on_best_pairs() -> Matching:
         """A row may rise only so far before its list is out of date."""
@@ -148,11 +140,11 @@ def _turn(
         depth = scores.max(1, where=scores < jnp.inf, initial=-jnp.inf) - scores[:, 0]
         reach = jnp.minimum(2 * depth + 16 * lists.epsilon, lists.farthest)
         ceiling = jnp.minimum(start.f + jnp.where(problem.whole, jnp.ceil(reach), reach), price)
-        return paths(Listed.of(Sparse.of_lists(cols.T, costs.T, len(start.g))), ceiling)
+        return paths(Sparse.of_lists(cols.T, costs.T, len(start.g)), ceiling)
 
     many = wanted & (waiting > _MANY * jnp.float32(problem.counts[0]))
     start = priced._replace(g=lax.cond(many, raised_columns, lambda: priced.g))
-    ways = [lambda: start, on_all_pairs] + [on_best_pairs] * (lists is not None)
+    ways = [lambda: start, lambda: paths(cost, price)] + [on_best_pairs] * (lists is not None)
     return lax.switch(wanted * (1 + jnp.int32(lists is not None and lists.in_use)), ways), waiting
 
 

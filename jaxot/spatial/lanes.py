@@ -38,7 +38,7 @@ class Lanes(NamedTuple):
     @staticmethod
     def shape(width: int, k: int, rough: bool) -> tuple[int, int]:
         """A narrow block has a lane for each column."""
-        fewest = max(width / _DEPTH, _LANES_A_PICK * k if rough else math.sqrt(k * width))
+        fewest = max(width / (_DEPTH if rough or k == 1 else _DEPTH / 2), _LANES_A_PICK * k)
         lanes = width if width <= max(WIDEST, 8 * k) else _RUN * math.ceil(fewest / _RUN)
         return lanes, -(-width // lanes)
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices, matmul
 from jaxot.core.trees import blank
-from jaxot.core.xla import UNROLLED_DIMENSIONS, first_least, take
+from jaxot.core.xla import UNROLLED_DIMENSIONS, each, first_least, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.costs.metrics import sqeuclidean
@@ -69,7 +69,7 @@ def best(
         once = jax.jit(search)
         return lax.cond(take(wanted, rows).any(), once, functools.partial(blank, once), rows)
 
-    found = lax.map(search_if_wanted, in_blocks(indices(n), height))
+    found = each(search_if_wanted, in_blocks(indices(n), height), height * m)
     return Best(*(part.reshape(-1, k)[:n] for part in found))
 
 
@@ -161,8 +161,7 @@ def cheapest(cost: Form, g: Array) -> tuple[Array, Array]:
     rows, cols = indices(n) % m, indices(m)
 
     def turn(c: Array, row: tuple[Array, Array], col: tuple[Array, Array]) -> Array:
-        ahead = jnp.where(col[1] < row[1], col[1] - row[1] + m, col[1] - row[1])
-        return jnp.where(c - col[0] <= row[0], ahead, m).astype(g.dtype)
+        return jnp.where(c - col[0] <= row[0], col[1] ^ row[1], 2 * m).astype(g.dtype)
 
     first = cost.map(turn, (floor, rows), (g, cols)).min(1)
-    return (jnp.minimum(first, m).astype(jnp.int32) + rows) % m, floor
+    return jnp.minimum(jnp.minimum(first, 2 * m).astype(jnp.int32) ^ rows, m - 1), floor
