@@ -155,29 +155,23 @@ def by_platform(on_cpu: Callable[..., T], elsewhere: Callable[..., T], *inputs: 
     return lax.platform_dependent(*leaves, cpu=own, default=_deferred(of_leaves(elsewhere), own))
 
 
-def each(function: Callable[[Array], T], items: Array, entries: int, long: bool = False) -> T:
+def each(function: Callable[[Array], T], items: Array, entries: int) -> T:
     """`lax.map`, for a function that goes through so many `entries`. It has no derivative.
 
-    An accelerator takes the items in large batches. A CPU shares a `long` loop between two cores.
+    An accelerator takes the items in large batches.
     """
     evaluate, constants = _hoisted(function, items[0])
-
-    def joined(parts: T) -> T:
-        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(items)], parts)
 
     def in_turn(items: Array, constants: list[Array]) -> T:
         return lax.map(functools.partial(evaluate, *constants), items)
 
-    def in_lanes(items: Array, constants: list[Array]) -> T:
-        parts = (in_turn(part, constants) for part in in_blocks(items, -(-len(items) // _LANES)))
-        return joined(jax.tree.map(lambda *leaves: jnp.stack(leaves), *parts))
-
     def in_batches(items: Array, constants: list[Array]) -> T:
         batches = -(-len(items) // max(1, ACCELERATOR_ENTRIES // entries))
         together = jax.vmap(functools.partial(evaluate, *constants))
-        return joined(lax.map(together, in_blocks(items, -(-len(items) // batches))))
+        parts = lax.map(together, in_blocks(items, -(-len(items) // batches)))
+        return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(items)], parts)
 
-    return by_platform(in_lanes if long else in_turn, in_batches, items, constants)
+    return by_platform(in_turn, in_batches, items, constants)
 
 
 def _deferred(function: Callable[..., T], like: Any) -> Callable[..., T]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, ratio
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take
+from jaxot.core.xla import IN_RANGE, take
 from jaxot.costs.forms import Form, Sparse
 from jaxot.spatial.selection import least
 
@@ -46,17 +46,18 @@ class Hierarchy(NamedTuple):
         n, m = plan.shape
         nodes = n + m
         sizes = _sizes(nodes)
-        node, weights = indices(nodes), plan.values.astype(jnp.float32)
+        # A link's weight leaves its low bits to the neighbour, so that one maximum finds both.
+        node, low = indices(nodes), 2 ** nodes.bit_length() - 1
+        weights = lax.bitcast_convert_type(plan.values.astype(jnp.float32), jnp.int32) & ~low
 
         def merge(state: State, offset: Array) -> tuple[State, Array]:
             left, right = state.left, state.right
             links = jnp.where(left != right, weights, 0)
-            strongest = jnp.zeros(nodes, jnp.float32).at[left].max(links).at[right].max(links)
-            choice = jnp.full(nodes, nodes, jnp.int32)
+            strongest = jnp.zeros_like(node)
             for one, other in ((left, right), (right, left)):
-                choice = choice.at[one].min(jnp.where(links == take(strongest, one), other, nodes))
-            linked = strongest > 0
-            choice = jnp.where(linked, choice, node)
+                strongest = strongest.at[one].max(links | other, **IN_RANGE)
+            linked = strongest > low
+            choice = jnp.where(linked, strongest & low, node)
             root = _roots(jnp.where(choice[choice] == node, jnp.minimum(choice, node), choice))
             number = jnp.cumsum(linked & (root == node), dtype=jnp.int32) - 1
             parent = jnp.where(linked, number[root], nodes - 1)

@@ -71,7 +71,7 @@ class _Reached(NamedTuple):
         cost = presorted(fine.cost, coarse.cost.x, fine.cost.y)
         between = Problem(cost, coarse.rows, fine.cols, self.epsilon)
         g = best_for_rows(between.T, self.f[: len(cost.x)], SUPPORT, sampled=True).potential
-        path = Path(self.top, _SPARSE_GROWTH, first=self.epsilon)
+        path = Path(self.top, _SPARSE_GROWTH, first=self.epsilon / _SPARSE_GROWTH)
         return Start(Progress.at(fine, g)._replace(steps=self.steps), path)
 
 

@@ -14,6 +14,7 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.support import Support
 
 _POOR_START = 0.5  # The error from which a warm start is no better than a cold one. Not tuned.
+_POOR_HANDOVER = 0.8  # The same from merged points, where the scatter within cells gives 0.5.
 _STAGE_TOL = 1e-7, 0.05  # Of inner stages: the least, and the first. 0.01 took a tenth more steps.
 _FAILURES = 3  # Stages in a row that drift too far, before the first retreat. Not tuned.
 _STRICTER = 100  # Of the tolerance after a retreat. Less repeats the failure on histograms.
@@ -145,13 +146,14 @@ def walk(
         tol, limit = jnp.maximum(leg.tol, jnp.where(last, 0, loose)), max_steps
         if leg.patience is not None:
             limit = jnp.minimum(max_steps, walk.lowest_at + leg.patience)
+        poor = jnp.where(from_caller | on_trial, jnp.full_like(tol, _POOR_START), _POOR_HANDOVER)
         stage = functools.partial(
             run,
             tol=jnp.minimum(tol, rule.tol(walk.at.memo)),
             max_steps=limit,
             inner=~last,
             is_absorbed=walk.is_absorbed,
-            give_up_above=jnp.where(may_climb | on_trial, jnp.full_like(tol, _POOR_START), jnp.inf),
+            give_up_above=jnp.where(may_climb | on_trial, poor, jnp.inf),
         )
         at, stop = _visit(stage, here, walk.at, rule, proof_tol)
         after = at.progress

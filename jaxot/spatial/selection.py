@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import take
+from jaxot.core.xla import lowest, take
 
 WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
 _MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.
@@ -64,7 +64,7 @@ def rough_least(scores: Array, k: int) -> Best:
     keys = lax.bitcast_convert_type((bits & ~mask) | indices(scores.shape[1]), jnp.float32)
 
     def following(last: Array, _: None) -> tuple[Array, Array]:
-        found = jnp.where(keys > last[:, None], keys, jnp.inf).min(1)
+        found = lowest(jnp.where(keys > last[:, None], keys, jnp.inf))
         return found, found
 
     found = lax.scan(following, jnp.zeros(len(keys), jnp.float32), length=k, unroll=k == 1)[1].T

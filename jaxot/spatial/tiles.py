@@ -24,7 +24,6 @@ _LEAVES_A_TILE = 8  # Its size under a potential. 2 take 1.7 times as long, and 
 _SHORTLIST = 512  # Leaves that are bounded for each row. Without them a search takes up to 1.6x.
 _LEAVES_A_VISIT = 64  # With it a tile of the standard pair needs about two visits.
 _FLAT_LEAVES_A_VISIT = 30  # Of 16 points: with the best so far they fit one pass of `least`.
-_MANY_ROWS = 100_000  # From here a second loop saves a solver more than it takes to compile.
 _NOISE_REACH = 6  # Epsilons by which sampling lowers a score, but for one pair in 400.
 
 Bounds = Callable[[Array], tuple[Array, Callable[[Array, Array], Array]]]
@@ -84,7 +83,7 @@ def best_by_tiles(
         return repeat(visit, len(cols), priority=first, found=none, more=needed).found
 
     place = jnp.zeros(n, jnp.int32).at[row_order].set(indices(n), **IN_RANGE)
-    found = each(search, tiles, tiles.shape[1] * count * leaf, long=not flat and n >= _MANY_ROWS)
+    found = each(search, tiles, tiles.shape[1] * count * leaf)
     return Best(*(take(part.reshape(-1, k), place) for part in found))
 
 
