@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices
 from jaxot.core.trees import State, select
-from jaxot.core.xla import first_least, lowest, put, take
+from jaxot.core.xla import UNROLLED_DIMENSIONS, first_least, lowest, put, take
+from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense, Form, Sparse
+from jaxot.costs.metrics import is_builtin
 from jaxot.matching.problem import Matching
 
 _CHUNK = 64  # Closed columns that are settled at a time. Not tuned.
@@ -33,7 +35,11 @@ class AllPairs(NamedTuple):
 
     @property
     def longest_reduction(self) -> float:
-        return self.cost.shape[1] if isinstance(self.cost, Dense) else math.inf
+        """Its own call no library. Those of a metric may."""
+        cost = self.cost
+        if isinstance(cost, Blockwise) and is_builtin(cost.metric):
+            return 0 if cost.x.shape[1] <= UNROLLED_DIMENSIONS else math.inf
+        return 0 if isinstance(cost, Dense) else math.inf
 
     def empty(self, _: State | None = None) -> State:
         """The tentative `distance` of each column, `via` which row, and whether it is `closed`."""

@@ -31,7 +31,7 @@ _SMALLEST_PATH = 65  # Lines a side. At 64 the path at best ties; at 128 it can 
 _WIDEST_PATH = 8  # From this ratio of the sides on, free lines are near and paths short. Not tuned.
 _PATH_STEPS = 600  # A bound on the Newton steps of the warm start. Not tuned.
 _DENSE_SHARPNESS = 0.45  # At which augmenting takes over: about two pairs a row. Not tuned.
-_SPARSE_SHARPNESS = 0.6  # The same on a moving support, whose steps cost less. Not tuned.
+_LARGE_SHARPNESS = 0.6  # The same on large problems, whose paths are longer.
 _DENSE_ARRAY = 2**23  # Entries up to which an array is not worth a moving support. Not tuned.
 _TIES = 1e-6  # Of the spread: the epsilon of lists without a path, to break ties. Not tuned.
 _LIST_EPSILON = 1 / 64  # Its most, as a share of the costs that matter. Not tuned.
@@ -143,10 +143,10 @@ def _solve(
     warm = True if sparse or g is not None else on_path
     if warm is False and isinstance(cost, Dense):
         return _solve_lean(problem, max_steps, gated)
-    relaxed, zero = _relaxation(problem), jnp.zeros((), cost.dtype)
+    relaxed, zero = _relaxation(problem, sparse), jnp.zeros((), cost.dtype)
 
     def follow_path() -> tuple[Array, Array, Array]:
-        goal = _SPARSE_SHARPNESS if sparse else _DENSE_SHARPNESS
+        goal = _LARGE_SHARPNESS if is_large(cost) else _DENSE_SHARPNESS
         progress, path = sharpened(relaxed, goal, on_path * max_steps.clip(0, _PATH_STEPS), sparse)
         g = progress.dual.potentials(path.first)[1]
         return g.astype(cost.dtype), path.first.astype(cost.dtype), progress.steps
@@ -239,11 +239,11 @@ def _with_next_gates(
     )
 
 
-def _relaxation(problem: MatchingProblem) -> Problem:
+def _relaxation(problem: MatchingProblem, sparse: bool) -> Problem:
     """The entropic problem whose path ends, at epsilon 0, in an optimal matching."""
     cost = problem.cost
     # On a small matrix, augmenting paths mend what float32 misses sooner than float64 avoids it.
-    dtype = jnp.float32 if isinstance(cost, Dense) and not is_large(cost) else cost.dtype
+    dtype = jnp.float32 if isinstance(cost, Dense) and not sparse else cost.dtype
     if not isinstance(cost, Blockwise):
         cost = cost.map(lambda c, *_: jnp.where(c < NEVER, c, jnp.inf).astype(dtype))
     a, b = problem.live_rows.astype(dtype), problem.live_cols.astype(dtype)
