@@ -39,7 +39,9 @@ def loop_tests() -> Iterator[collections.Counter[str]]:
     """Counts the tests of each loop whose length depends on the data, by the name of its body."""
     counts: collections.Counter[str] = collections.Counter()
 
-    def counted(test: Callable[..., Any], body: Any, start: Any, plain: Any = lax.while_loop) -> Any:
+    def counted(
+        test: Callable[..., Any], body: Any, start: Any, plain: Any = lax.while_loop
+    ) -> Any:
         def noted(state: Any) -> Any:
             jax.debug.callback(functools.partial(counts.update, [body.__qualname__]))
             return test(state)

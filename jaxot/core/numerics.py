@@ -50,6 +50,21 @@ def root(value: Array) -> Array:
     return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
 
 
+def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
+    """The rounded sum, and exactly what it lacks (Knuth)."""
+    high = left + right
+    part = high - left
+    return high, (left - (high - part)) + (right - part)
+
+
+def summable(terms: Array) -> Array:
+    """The terms, rounded to multiples of a unit so that any of their sums is exact."""
+    size = jnp.abs(terms).sum()
+    unit = jnp.ldexp(jnp.full_like(size, 2 * roundoff(size)), jnp.frexp(size)[1])
+    unit = jnp.maximum(unit, tiny(size))
+    return jnp.round(terms / unit) * unit
+
+
 def in_blocks(array: Array, size: int, fill: Any = None) -> Array:
     """Split the first axis into blocks, padded with `fill` or else with the last element."""
     widths = [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1)

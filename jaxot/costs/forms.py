@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxot.core.numerics import indices, matmul
+from jaxot.core.numerics import indices, matmul, two_sum
 from jaxot.core.trees import pytree, static
 from jaxot.core.xla import add_rows, computed, outer, take
 from jaxot.costs.spread import quantile_sample, spread_of_entries
@@ -274,10 +274,9 @@ def _times(entries: Array, u: Array | None, v: Any) -> Array:
 
 
 def _exact_sum(cost: Array, row: Array, col: Array) -> Array:
-    """`cost + row + col`, rounded only at the end where it is small (Knuth's two-sum).
+    """`cost + row + col`, rounded only at the end where it is small.
 
     So the kernel is that of the given costs, however large the potentials are.
     """
-    high = row + col
-    part = high - row
-    return (cost + high) + ((row - (high - part)) + (col - part))
+    high, low = two_sum(row, col)
+    return (cost + high) + low

@@ -173,6 +173,12 @@ class Problem:
     def on(self, cost: Form) -> "Problem":
         return dataclasses.replace(self, cost=cost)
 
+    def weighted(self, a: Array, b: Array) -> "Problem":
+        rows, cols = (
+            dataclasses.replace(m, weights=w) for m, w in ((self.rows, a), (self.cols, b))
+        )
+        return Problem(self.cost, rows, cols, self.epsilon)
+
     def floored(self) -> "Problem":
         return Problem(self.cost, self.rows.floored(), self.cols.floored(), self.epsilon)
 

@@ -96,11 +96,7 @@ def _chosen(levels: list[Any], number: Array) -> Problem:
 
     arrays = zip(*((level.cost.x, level.cost.y, *level.weights) for level in levels), strict=True)
     x, y, a, b = map(chosen, arrays, (None, None, 0, 0))
-    rows, cols = (
-        dataclasses.replace(last.rows, weights=a),
-        dataclasses.replace(last.cols, weights=b),
-    )
-    return Problem(presorted(last.cost, x, y), rows, cols, last.epsilon)
+    return last.on(presorted(last.cost, x, y)).weighted(a, b)
 
 
 def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:

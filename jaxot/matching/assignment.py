@@ -109,7 +109,13 @@ def assign(
     may_pair_all = n == m or any(mask is not None for mask in masks)
     if plain:
         may_pair_all = not small and np.count_nonzero(inputs[1]) == np.count_nonzero(inputs[2])
-    if may_pair_all and limit is None and not maximize and pivots_first(*inputs[:3]):
+    # Augmenting paths on stored costs are as fast as pivots.
+    if (
+        may_pair_all
+        and limit is None
+        and not (maximize or may_forbid(cost))
+        and pivots_first(*inputs[:3])
+    ):
         first = ONLY_PIVOTS
     result = escalate(core, first, inputs)
     if plain:

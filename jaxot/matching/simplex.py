@@ -4,8 +4,7 @@ Clusters, tails and duplicates have no one scale for epsilon to follow, but pivo
 optimal plan between cells, split with them, is feasible for their halves and near their optimum.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,20 +12,24 @@ from jax import Array, lax
 from jaxot.core.buckets import is_plain
 from jaxot.core.numerics import indices, matmul, ratio, roundoff, tiny
 from jaxot.core.programs import program
-from jaxot.core.trees import State, repeat
-from jaxot.core.xla import has_one_kernel, take
+from jaxot.core.trees import State, pytree, repeat
+from jaxot.core.xla import IN_RANGE, has_one_kernel, take
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Sparse
-from jaxot.costs.inputs import Checked, may_forbid, shape_and_type, to_form
-from jaxot.costs.metrics import sqeuclidean
+from jaxot.costs.forms import Form, Sparse
+from jaxot.costs.inputs import Checked, may_forbid, scaled_total, shape_and_type, to_form
+from jaxot.costs.metrics import is_builtin, sqeuclidean
 from jaxot.costs.spread import quantile_sample
-from jaxot.engine.order import Order
+from jaxot.costs.types import Edges
+from jaxot.engine.order import Order, presorted
 from jaxot.matching import basis
+from jaxot.spatial.copies import Copies, dealt_out
 from jaxot.spatial.kdtree import kd_order
 from jaxot.spatial.search import best
 
-_SIDES = 512, 2**15  # Smaller problems suit the dense path, and pivots on larger ones are slow.
+_SIDES = 512, 2**22  # Smaller problems suit the dense path. Float32 must hold a node's number.
+_MOST_POINTS = 2**15  # That differ. Pivots on more are slow.
 _PROBES = 64  # Points by which a cloud's spacing is judged. Not tuned.
+_LANDMARKS = 8  # Partners that place a line of a matrix. Not tuned.
 _UNEVEN = 16  # Variance over n squared spacings: about 1 for a square or a Gaussian, less in 3-D.
 _LISTED = 8  # Pairs that a search gives each row. 4 and 16 were slower on most clouds.
 _ROUNDS = 30  # Of offers between two searches. Most lists are spent sooner.
@@ -35,7 +38,7 @@ _MOST_SEARCHES = 1000  # A backstop: clusters of 8,192 points take 100.
 
 
 class Vertex(NamedTuple):
-    """A feasible plan in n + m slots, its column potential, and the searches that it took."""
+    """A feasible plan, its column potential, and the searches that it took."""
 
     plan: Sparse
     g: Array
@@ -44,7 +47,7 @@ class Vertex(NamedTuple):
 
 def pivots_first(cost: Checked, a: Any, b: Any) -> bool:
     """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`."""
-    if may_forbid(cost) or not _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]:
+    if isinstance(cost, Edges) or not _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]:
         return False
     return bool(is_uneven(cost, a, b)) if is_plain((cost, a, b)) else has_one_kernel()
 
@@ -55,10 +58,50 @@ def is_uneven(cost: Checked, a: Array | None, b: Array | None) -> Array:
     cost, weights = lax.stop_gradient((cost, (a, b)))
     sizes = shape_and_type(cost)[:2]
     live = [jnp.ones(n, bool) if w is None else w > 0 for w, n in zip(weights, sizes, strict=True)]
-    form: Any = to_form(cost, live[0], live[1])[0]
-    uneven = _is_clumped(form.x, live[0]) | _is_clumped(form.y, live[1])
-    uneven &= has_one_kernel()
+    form = to_form(cost, live[0], live[1])[0]
+    x, y = _places(form, live[0], live[1])
+    uneven = (_is_clumped(x, live[0]) | _is_clumped(y, live[1])) & has_one_kernel()
+    if max(sizes) > _MOST_POINTS:
+        sides = (Copies.of(p, side.astype(p.dtype)) for p, side in zip((x, y), live, strict=True))
+        uneven &= jnp.maximum(*(jnp.sum(side.merged > 0) for side in sides)) <= _MOST_POINTS
+    if may_forbid(cost):  # A tree cannot hold a forbidden pair.
+        uneven &= scaled_total(form.map(lambda c, u, v: jnp.where(u & v, c, 0), *live)) < jnp.inf
     return lax.platform_dependent(cpu=lambda: uneven, default=lambda: jnp.array(False))
+
+
+def _is_distance(cost: Form) -> TypeGuard[Blockwise]:
+    return isinstance(cost, Blockwise) and is_builtin(cost.metric)
+
+
+def _places(cost: Form, rows: Array, cols: Array) -> tuple[Array, Array]:
+    """Points for both sides. Other costs place a line by how it differs between a few partners."""
+    if _is_distance(cost):
+        return cost.x, cost.y
+    row_marks, col_marks = (
+        quantile_sample(live / live.sum(dtype=cost.dtype), _LANDMARKS)[0] for live in (rows, cols)
+    )
+    x = jnp.where(rows[:, None], cost.at(indices(len(rows))[:, None], col_marks), 0)
+    y = jnp.where(cols[:, None], cost.at(row_marks, indices(len(cols))[:, None]), 0)
+    return x - x.mean(1, keepdims=True), y - y.mean(1, keepdims=True)
+
+
+@pytree
+class _Picked(Form):
+    """Some rows and columns of a cost."""
+
+    cost: Form
+    rows: Array
+    cols: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.cols)
+
+    def at(self, rows: Array, cols: Array) -> Array:
+        return self.cost.at(take(self.rows, rows), take(self.cols, cols))
+
+    def rows_at(self, rows: Array) -> Array:
+        return self.cost.rows_at(take(self.rows, rows)).at[:, self.cols].get(**IN_RANGE)
 
 
 def _is_clumped(points: Array, live: Array) -> Array:
@@ -71,25 +114,51 @@ def _is_clumped(points: Array, live: Array) -> Array:
     return variance > _UNEVEN * count * jnp.exp(jnp.log(gaps).mean())
 
 
-def simplex(cost: Any, a: Array, b: Array, max_steps: Array) -> Vertex:
-    """The optimal plan for a built-in distance, within so many searches. It has no derivative.
+def simplex(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
+    """The optimal plan of a cost that forbids no pair, within so many searches.
 
-    The cells of a level are the first nodes of their side, so that all levels share one program.
+    It has no derivative.
     """
+    if not isinstance(cost, Blockwise):
+        return _by_halving(cost, a, b, max_steps)
+    rows, cols = Copies.of(cost.x, a), Copies.of(cost.y, b)
+    plan, g, steps = _by_halving(cost, rows.merged, cols.merged, max_steps)
+    return Vertex(dealt_out(plan, rows, cols), take(g, cols.first), steps)
+
+
+def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
+    """The cells of a level are the first nodes of their side, so that all share one program."""
     (n, m), max_steps = cost.shape, jnp.minimum(max_steps, _MOST_SEARCHES)
-    order = Order(kd_order(cost.x, a > 0), kd_order(cost.y, b > 0))
-    (x, a), (y, b) = order.sorted((cost.x, a), (cost.y, b))
-    points, weights, nodes = jnp.vstack([x, y]), jnp.append(a, b), indices(n + m)
+    x, y = _places(cost, a > 0, b > 0)
+    order = Order(kd_order(x, a > 0), kd_order(y, b > 0))
+    rows, cols = order.sorted((x, a, indices(n)), (y, b, indices(m)))
+    points, weights, names = (jnp.concatenate(pair) for pair in zip(rows, cols, strict=True))
+    nodes = indices(n + m)
     is_row, depth = nodes < n, (max(n, m) - 1).bit_length()
     start, end = jnp.where(is_row, 0, n), jnp.where(is_row, n, n + m)
 
     def cells(height: Array | int) -> tuple[Array, Array]:
-        """Their centres and weights. The centre of equal points is exactly theirs."""
+        """Their centres and weights. The centre of equal points is exactly theirs.
+
+        Only distances make sense at a mean. For other costs a member stands for its cell.
+        """
         cell = start + ((nodes - start) >> height)
         totals = jnp.zeros_like(weights).at[cell].add(weights)
         member = jnp.zeros_like(nodes).at[cell].max(jnp.where(weights > 0, nodes, 0))
         anchors, shares = take(points, member), ratio(weights, take(totals, cell))
-        return anchors.at[cell].add(shares[:, None] * (points - take(anchors, cell))), totals
+        means = anchors.at[cell].add(shares[:, None] * (points - take(anchors, cell)))
+        if _is_distance(cost):
+            return means, totals
+        apart = jnp.where(weights > 0, sqeuclidean(points, take(means, cell)), jnp.inf)
+        is_nearest = (weights > 0) & (
+            apart <= take(apart.at[cell].set(jnp.inf).at[cell].min(apart), cell)
+        )
+        return jnp.zeros_like(names).at[cell].max(names * is_nearest)[:, None], totals
+
+    def between(centres: Array) -> Form:
+        if _is_distance(cost):
+            return presorted(cost, centres[:n], centres[n:])
+        return _Picked(cost, centres[:n, 0], centres[n:, 0])
 
     def halve(turn: Array, old: State) -> State:
         """Split the rows or, at odd turns, the columns. Then optimise."""
@@ -97,14 +166,18 @@ def simplex(cost: Any, a: Array, b: Array, max_steps: Array) -> Vertex:
         (centres, totals), first = cells(height), 2 * nodes - start
         halves = [jnp.where(own & (first + k < end), first + k, n + m) for k in (0, 1)]
         up = basis.parents(old.table)
-        whole, other = jnp.where(own, nodes, up), take(old.centres, jnp.where(own, up, nodes))
-        leaning = jnp.subtract(*(cost.metric(centres[take(h, whole)], other) for h in halves))
+        centres = jnp.where(own[:, None], centres, old.centres)
+        here, whole, other = between(centres), jnp.where(own, nodes, up), jnp.where(own, up, nodes)
+        ends = [take(jnp.minimum(half, end - 1), whole) for half in halves]
+        pairs = (
+            (jnp.minimum(e, other).clip(0, n - 1), (jnp.maximum(e, other) - n).clip(0))
+            for e in ends
+        )
+        leaning = jnp.subtract(*(here.at(*pair) for pair in pairs))
         shares = [totals.at[half].get(mode="fill", fill_value=0) for half in halves]
         table = basis.split(old.table, own, halves[0], shares[0], shares[1], leaning)
 
-        centres = jnp.where(own[:, None], centres, old.centres)
-        orders, left = (indices(n), indices(m)), max_steps - old.steps
-        here = dataclasses.replace(cost, x=centres[:n], y=centres[n:], orders=orders)
+        left = max_steps - old.steps
         searches = turn % 2 * jnp.where(height > 0, jnp.minimum(left, _COARSE_SEARCHES), left)
         table, steps = _optimised(table, here, totals > 0, searches)
         return State(table=table, centres=centres, steps=old.steps + steps)
@@ -115,7 +188,7 @@ def simplex(cost: Any, a: Array, b: Array, max_steps: Array) -> Vertex:
     return Vertex(order.pairs(basis.as_plan(last.table, n)), g, last.steps)
 
 
-def _optimised(table: Array, cost: Blockwise, live: Array, searches: Array) -> tuple[Array, Array]:
+def _optimised(table: Array, cost: Form, live: Array, searches: Array) -> tuple[Array, Array]:
     """Search all pairs and pivot on the best, until none pays. Also counts the searches.
 
     The first lists stay beside the latest, since they hold each row's neighbourhood.

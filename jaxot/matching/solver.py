@@ -25,6 +25,7 @@ from jaxot.matching.lean import augment_once, with_fewer_rows
 from jaxot.matching.pricing import Lists, price_and_augment
 from jaxot.matching.problem import Matching, MatchingProblem
 from jaxot.matching.simplex import simplex
+from jaxot.spatial.copies import Copies
 from jaxot.spatial.search import least_reduced
 
 _SMALLEST_PATH = 65  # Lines a side. At 64 the path at best ties; at 128 it can save half.
@@ -147,8 +148,9 @@ def _solve(
 
     def follow_path() -> tuple[Array, Array, Array]:
         goal = _LARGE_SHARPNESS if is_large(cost) else _DENSE_SHARPNESS
-        progress, path = sharpened(relaxed, goal, on_path * max_steps.clip(0, _PATH_STEPS), sparse)
-        g = progress.dual.potentials(path.first)[1]
+        merged, first = _without_copies(relaxed)
+        progress, path = sharpened(merged, goal, on_path * max_steps.clip(0, _PATH_STEPS), sparse)
+        g = progress.dual.potentials(path.first)[1][first]
         return g.astype(cost.dtype), path.first.astype(cost.dtype), progress.steps
 
     weights = relaxed.rows.weights, relaxed.cols.weights
@@ -251,6 +253,14 @@ def _relaxation(problem: MatchingProblem, sparse: bool) -> Problem:
         return Problem(cost, Marginal(a), Marginal(b), jnp.zeros((), dtype))
     row_price, col_price = problem.row_price.astype(dtype), problem.col_price.astype(dtype)
     return Problem(cost, Capped(a, row_price), Capped(b, col_price), jnp.zeros((), dtype))
+
+
+def _without_copies(problem: Problem) -> tuple[Problem, Array | slice]:
+    """The problem with equal points merged, and the column that stands for each."""
+    if not has_many_points(problem.cost):
+        return problem, slice(None)
+    rows, cols = map(Copies.of, (problem.cost.x, problem.cost.y), problem.weights)
+    return problem.weighted(rows.merged, cols.merged), cols.first
 
 
 def _is_lost_to_rounding(problem: MatchingProblem, found: Matching, start: Array) -> Array:

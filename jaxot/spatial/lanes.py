@@ -62,7 +62,9 @@ class Lanes(NamedTuple):
         chosen = least(lowest(scores), min(k, lanes)).cols
         members = Lanes(names, [take(axis, chosen) for axis in self.axes], take(self.g, chosen))
         return Contenders(
-            members._scores(x, None if noise is None else along_rows(noise, chosen)).reshape(len(x), -1),
+            members._scores(x, None if noise is None else along_rows(noise, chosen)).reshape(
+                len(x), -1
+            ),
             lambda at: take(names, along_rows(chosen, at // depth) * depth + at % depth),
         )
 

@@ -48,7 +48,10 @@ def best_by_tiles(
     (n, m), (row_order, col_order) = cost.shape, cost.orders
     leaf = 16 if flat or m <= 2**15 else 32 if m <= 2**18 else 64  # bounds cost m / leaf a tile
     tiles = in_blocks(row_order, TILE if flat else _LEAVES_A_TILE * leaf)
-    y, leaf_g = take(cost.y, in_blocks(col_order, leaf)), in_blocks(take(g, col_order), leaf, -jnp.inf)
+    y, leaf_g = (
+        take(cost.y, in_blocks(col_order, leaf)),
+        in_blocks(take(g, col_order), leaf, -jnp.inf),
+    )
     cols = in_blocks(col_order, leaf, m)
     bounds = (_by_boxes if flat else _by_planes)(y, leaf_g)
     count = min(len(cols), max(_FLAT_LEAVES_A_VISIT if flat else _LEAVES_A_VISIT, k // leaf + 1))

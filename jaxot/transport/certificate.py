@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import ByType, reciprocal, roundoff, tiny
+from jaxot.core.numerics import ByType, reciprocal, roundoff, summable
 from jaxot.core.trees import select
 from jaxot.core.xla import sums
 from jaxot.costs.forms import Form, Sparse, Stored
@@ -125,10 +125,7 @@ def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal
 def proven(f: Array, g: Array, a: Array, b: Array) -> Bound:
     """The bound of potentials that are feasible up to their own rounding."""
     terms, eps = jnp.concatenate([a * f, b * g]), roundoff(a)
-    size = jnp.abs(terms).sum()
-    # Multiples of this add up exactly, so the rounding does not grow with the number of terms.
-    unit = jnp.maximum(jnp.ldexp(jnp.full_like(size, 2 * eps), jnp.frexp(size)[1]), tiny(a))
-    whole = jnp.round(terms / unit) * unit
+    size, whole = jnp.abs(terms).sum(), summable(terms)  # Rounding must not grow with their number.
     exact, rest = sums(whole, terms - whole)
     return Bound(f, g, exact + (rest - 3 * eps * size))
 

@@ -26,6 +26,7 @@ from jaxot.engine.multiscale import cold_start, sparse_start
 from jaxot.engine.order import SUPPORT, Order, has_many_points
 from jaxot.engine.path import LONGEST_PATH, Position, Rule, Start
 from jaxot.engine.support import Support
+from jaxot.spatial.copies import Copies, dealt_out
 from jaxot.transport.call import Call
 from jaxot.transport.certificate import (
     Bound,
@@ -51,6 +52,20 @@ def by_path(
     call: Call, cost: Form, goal: Goal, max_steps: Array, loose: bool, effort: Effort
 ) -> tuple[Found, Array | bool]:
     """The answer, and whether more effort could mend it. A `loose` gap needs no sparse plan."""
+    walk = functools.partial(_by_path, call, cost, max_steps=max_steps, loose=loose, effort=effort)
+    searched = may_forbid(call.cost) and cost.is_storable and effort.search
+    if searched or not has_many_points(cost) or call.options.method != "auto":
+        return walk(goal)
+    # Copies of a point tie, so that no few pairs of theirs are enough.
+    rows, cols = Copies.of(cost.x, goal.a), Copies.of(cost.y, goal.b)
+    (plan, f, g, progress), hasty = walk(Goal(goal.gap, rows.merged, cols.merged))
+    assert isinstance(plan, Sparse)
+    return Found(dealt_out(plan, rows, cols), f[rows.first], g[cols.first], progress), hasty
+
+
+def _by_path(
+    call: Call, cost: Form, goal: Goal, max_steps: Array, loose: bool, effort: Effort
+) -> tuple[Found, Array | bool]:
     options, forbids = call.options, may_forbid(call.cost)
     (n, m), tuned, interior = cost.shape, options.method == "auto", options.method in ADVANCES
     if interior and not cost.is_storable:
