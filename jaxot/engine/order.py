@@ -44,10 +44,11 @@ class Order(NamedTuple):
     cols: Array | None = None
 
     @classmethod
-    def of(cls, cost: Form) -> "Order":
+    def of(cls, cost: Form, rows: Array | None = None, cols: Array | None = None) -> "Order":
+        """Points that are not live, if the `rows` and `cols` that are are given, come last."""
         if not has_many_points(cost):
             return cls()
-        return cls(*(cost.orders or (kd_order(cost.x), kd_order(cost.y))))
+        return cls(*(cost.orders or (kd_order(cost.x, rows), kd_order(cost.y, cols))))
 
     def cost(self, cost: Any) -> Form:
         return cost if self.rows is None else presorted(cost, *self.sorted(cost.x, cost.y))

@@ -53,15 +53,15 @@ def _to_rows(plan: Sparse, copies: Copies) -> Sparse:
     size, run = len(masses), jnp.append(2 * plan.rows, 2 * copies.first + 1)
     run, item = lax.sort_key_val(run, indices(size))
     ends = _running_sums(take(masses, item), run)
-    row, high, low, item = lax.sort((run // 2, *ends, item), num_keys=3)
+    row, high, low, place = lax.sort((run // 2, *ends, indices(size)), num_keys=3)
 
     follows = row == jnp.roll(row, 1).at[0].set(-1)
     lengths = (high - follows * jnp.roll(high, 1)) + (low - follows * jnp.roll(low, 1))
     names = []
-    for is_kind in item < pairs, item >= pairs:
-        ending = lax.cummin(jnp.where(is_kind, indices(size), size - 1), reverse=True)
-        lengths *= take(is_kind, ending) & (take(row, ending) == row)
-        names.append(take(item, ending))
+    for kind in 0, 1:  # The first pair, and then the first copy, that has not yet ended.
+        owner = lax.cummin(jnp.where(take(run, place) % 2 == kind, place, size - 1), reverse=True)
+        lengths *= take(run, owner) == 2 * row + kind
+        names.append(take(item, owner))
     cols = take(plan.cols, names[0].clip(0, pairs - 1))
     return Sparse((names[1] - pairs).clip(0), cols, jnp.maximum(lengths, 0), plan.shape)
 

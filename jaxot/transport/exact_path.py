@@ -76,7 +76,7 @@ def _by_path(
     searched, hasty = forbids and storable and effort.search, tuned and (forbids or storable)
     if searched or not (sparse and has_many_points(cost)):
         cost = cost.stored()
-    order = Order.of(cost)
+    order = Order.of(cost, goal.a > 0, goal.b > 0)
     cost, (a, b) = order.cost(cost), order.sorted(goal.a, goal.b)
     goal, tightest = Goal(goal.gap, a, b), jnp.asarray(4 * roundoff(cost), cost.dtype)
     # This epsilon is only a last resort: the path ends where the bounds meet.
