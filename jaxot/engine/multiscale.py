@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices, reciprocal, roundoff
 from jaxot.core.trees import State
-from jaxot.core.xla import sums
+from jaxot.core.xla import sums, take
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.metrics import is_builtin
+from jaxot.costs.metrics import is_builtin, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.engine.attempts import follow
 from jaxot.engine.driver import Progress, stage
@@ -21,12 +21,16 @@ from jaxot.engine.marginals import Marginal
 from jaxot.engine.order import SUPPORT, has_many_points, presorted
 from jaxot.engine.path import Path, Position, Rule, Start
 from jaxot.engine.support import Support, best_for_rows
+from jaxot.spatial.selection import along_rows
 
 _MERGED = 8  # Points of a cell: three levels of the tree, so that few levels are compiled.
+_RIVAL_CELLS = 32  # That a point may join in place of its own. Not tuned.
 _BLURRED = 5  # No plan is sharp before epsilon has fallen by this factor. Not tuned.
 _MULTILEVEL_POINTS = 20_000  # From here the multilevel preconditioner pays. Not tuned.
 _HANDOVER_SHARPNESS = 0.2  # About five pairs a point, which half a support holds.
-_STEPS_A_LEVEL = 40  # A start that needs more for one epsilon is left as it is. Not tuned.
+_TIED_SHARPNESS = 0.1  # That the ties of a lattice leave. A blurred cluster has less. Not tuned.
+_CLUSTERED = 3.0**-9  # Of an even cloud's last epsilon: enough for clusters 1,000 widths apart.
+_STEPS_A_LEVEL = 150  # A start that needs more for one epsilon is left. Heavy tails need over 40.
 _SPARSE_GROWTH = 2.0  # Of 1 / epsilon a stage: small, since a support lags behind. Not tuned.
 _START_TOL = 1e-4  # The error of a start at its last epsilon: float32's default.
 
@@ -110,13 +114,15 @@ def _until_sharp(
 ) -> Start:
     (n, m), top = problem.cost.shape, start.path.start
     live = sums(problem.rows.live.astype(top.dtype), problem.cols.live.astype(top.dtype))
-    finest = top * jnp.maximum(1 / live.prod(), 32 * roundoff(problem.cost))  # sets the levels
+    even = top / live.prod()  # An even cloud is sharp by then, or as sharp as its ties allow.
+    finest = even * (_CLUSTERED if isinstance(problem.cost, Blockwise) else 1)
+    finest = jnp.maximum(finest, top * 32 * roundoff(problem.cost))  # sets the levels
     problem = problem.at_epsilon(jnp.maximum(problem.epsilon, finest))
     support = Support.empty(problem.cost, SUPPORT) if sparse else None
     problem = problem if sparse else problem.on(problem.cost.stored_if_small())
     multilevel = sparse and min(n, m) > _MULTILEVEL_POINTS
     run = functools.partial(stage, dtype=jnp.float32, multilevel=multilevel)
-    rule = _UntilSharp(goal, top / _BLURRED)
+    rule = _UntilSharp(goal, top / _BLURRED, even)
     end = follow(problem, start, _START_TOL, max_steps, run, rule=rule, support=support)
     return Start(end.progress, Path(top, _SPARSE_GROWTH, first=end.memo.epsilon))
 
@@ -126,6 +132,8 @@ class _UntilSharp(Rule):
     goal: float
     blurred: Array
     """The epsilon from which up there is no need to look."""
+    even: Array
+    """The epsilon from which down only clusters are still worth resolving."""
 
     def memo(self, progress: Progress, support: Support | None) -> State:
         return State(solved_at=progress.steps, epsilon=self.blurred)
@@ -133,9 +141,8 @@ class _UntilSharp(Rule):
     def after(self, solved: Problem, at: Position) -> tuple[Position, Array]:
         progress = at.progress
         look = progress.converged & (solved.epsilon < self.blurred)
-        sharp = lax.cond(
-            look, lambda: _sharpness(solved, progress.dual) >= self.goal, lambda: False
-        )
+        goal = jnp.where(solved.epsilon <= self.even, _TIED_SHARPNESS, self.goal)
+        sharp = lax.cond(look, lambda: _sharpness(solved, progress.dual) >= goal, lambda: False)
         solved_at = jnp.where(progress.converged, progress.steps, at.memo.solved_at)
         memo = State(solved_at=solved_at, epsilon=solved.epsilon)
         return at._replace(memo=memo), sharp | (progress.steps - solved_at > _STEPS_A_LEVEL)
@@ -161,7 +168,22 @@ def _merged(
     if is_builtin(cost.metric):
         shares = weights * reciprocal(totals)[:, None]
         heaviest += jnp.sum(shares[:, :, None] * (cells - heaviest[:, None]), axis=1)
+        heaviest, totals = _regrouped(points, marginal.weights, heaviest, totals > 0)
     return heaviest, dataclasses.replace(marginal, weights=totals)
+
+
+def _regrouped(points: Array, weights: Array, centres: Array, live: Array) -> tuple[Array, Array]:
+    """Centres and weights after each point joins the nearest centre among those about its own.
+
+    A cell that straddles two clusters would be a stepping stone between them.
+    """
+    about = indices(len(points))[:, None] // _MERGED + indices(_RIVAL_CELLS) - _RIVAL_CELLS // 2
+    about = about.clip(0, len(centres) - 1)
+    apart = jnp.where(take(live, about), sqeuclidean(points[:, None], take(centres, about)), jnp.inf)
+    cell = along_rows(about, lax.argmin(apart, 1, jnp.int32))
+    totals = jnp.zeros_like(centres[:, 0]).at[cell].add(weights)
+    shares = weights * take(reciprocal(totals), cell)
+    return centres.at[cell].add(shares[:, None] * (points - take(centres, cell))), totals
 
 
 def _sharpness(problem: Problem, dual: Dual) -> Array:

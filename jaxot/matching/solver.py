@@ -144,7 +144,7 @@ def _solve(
     warm = True if sparse or g is not None else on_path
     if warm is False and isinstance(cost, Dense):
         return _solve_lean(problem, max_steps, gated)
-    relaxed, zero = _relaxation(problem, sparse), jnp.zeros((), cost.dtype)
+    relaxed, zero = _relaxation(problem), jnp.zeros((), cost.dtype)
 
     def follow_path() -> tuple[Array, Array, Array]:
         goal = _LARGE_SHARPNESS if is_large(cost) else _DENSE_SHARPNESS
@@ -241,11 +241,11 @@ def _with_next_gates(
     )
 
 
-def _relaxation(problem: MatchingProblem, sparse: bool) -> Problem:
+def _relaxation(problem: MatchingProblem) -> Problem:
     """The entropic problem whose path ends, at epsilon 0, in an optimal matching."""
     cost = problem.cost
     # On a small matrix, augmenting paths mend what float32 misses sooner than float64 avoids it.
-    dtype = jnp.float32 if isinstance(cost, Dense) and not sparse else cost.dtype
+    dtype = jnp.float32 if isinstance(cost, Dense) and not is_large(cost) else cost.dtype
     if not isinstance(cost, Blockwise):
         cost = cost.map(lambda c, *_: jnp.where(c < NEVER, c, jnp.inf).astype(dtype))
     a, b = problem.live_rows.astype(dtype), problem.live_cols.astype(dtype)
