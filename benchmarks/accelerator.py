@@ -15,6 +15,7 @@ from jax._src.lax.control_flow import loops  # and `fori_loop` with a bound that
 
 import jaxot
 from benchmarks.harness import main, note, standard_pair, target
+from jaxot.core import xla
 from jaxot.core.programs import forget_programs
 
 
@@ -48,7 +49,8 @@ def loop_tests() -> Iterator[collections.Counter[str]]:
 
         return plain(noted, body, start)
 
-    with _patched(*((owner, "while_loop", counted) for owner in (lax, inner_lax, loops))):
+    patches = [(owner, "while_loop", counted) for owner in (lax, inner_lax, loops)]
+    with _patched(*patches, (xla, "_accepts_hint", lambda: False)):  # One kernel cannot call back.
         yield counts
         jax.effects_barrier()
 
@@ -58,7 +60,7 @@ def waits() -> None:
     for n, most in (1024, 300), (8192, 2000):
         with jax.enable_x64(False), as_accelerator(), loop_tests() as counts:
             result = jax.jit(jaxot.assign)(jaxot.Points(*map(np.float32, standard_pair(n)))).check()
-        note(f"n = {n}: total {result.total:.4f}; most in {counts.most_common(8)}")
+        note(f"n = {n}: total {result.total:.4f}; most in {counts.most_common(3)}")
         target(f"tests at {n}", counts.total(), at_most=most, unit="")
 
 

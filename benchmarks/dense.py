@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import ot
+from lapjv import lapjv
 from ott.geometry.geometry import Geometry
 from ott.problems.linear.linear_problem import LinearProblem
 from ott.solvers.linear import acceleration, sinkhorn
@@ -197,6 +198,11 @@ def assign_unstructured() -> None:
         if WITH_PEERS:
             scipy = time_scipy(cost, ours)
             target(f"{name}, time over SciPy's", ours.best / scipy.best, at_most=3)
+        if WITH_PEERS and cost is uniform:
+            peer = measure(lambda: lapjv(uniform, force_doubles=True)[0], compiles=False)
+            np.testing.assert_array_equal(ours.result.cols, peer.result)
+            note(f"lapjv, in float64: {peer}")
+            target("against lapjv", peer.best / ours.best, at_least=1.2)
 
 
 if __name__ == "__main__":

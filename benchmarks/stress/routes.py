@@ -10,6 +10,7 @@ from unittest import mock
 import jax
 import numpy as np
 
+from benchmarks.accelerator import as_accelerator
 from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
 from jaxot import Status
 from jaxot.balancing import pattern
@@ -40,6 +41,8 @@ ROUTES = (
     Route("emd", "array", "sparse", (), _WIDE),
     Route("emd", "2-D", "multiscale", (), _WIDE),
     Route("emd", "2-D", "pivots", (), _WIDE),
+    Route("emd", "array", "pivots", (), _WIDE),
+    Route("emd", "metric", "pivots"),
     Route("emd", "20-D", "pivots", ("euclidean",)),
     Route("assign", "2-D", "pivots", ("bare",), _SQUARE),
     Route("assign", "array", "lean", ("limit",), _WIDE),
@@ -50,6 +53,10 @@ ROUTES = (
     Route("assign", "array", "sparse", ("bare",), _LARGE),
     Route("assign", "Edges", "dense", ("limit",)),
     Route("assign", "2-D", "multiscale", ("limit",), _WIDE),
+    Route("assign", "array", "lean", ("limit", "accelerator"), _WIDE),
+    Route("assign", "array", "sparse", ("bare", "accelerator"), _LARGE),
+    Route("assign", "Edges", "dense", ("limit", "accelerator")),
+    Route("assign", "2-D", "multiscale", ("limit", "accelerator"), _WIDE),
     Route("balance", "array"),
     Route("balance", "Edges", "dense", ("init",)),
 )
@@ -66,7 +73,7 @@ FULL_SIZE = (
 _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
     "dense": [],
     "lean": [],
-    "pivots": [(simplex, "_SIDES", (0, 2**15)), (simplex, "_UNEVEN", 0)],
+    "pivots": [(simplex, "_SIDES", (0, 2**22)), (simplex, "_UNEVEN", 0)],
     "rough": [
         (kernel, "_ROUGH_ENTRIES", 0),
         (pattern, "_TRIAL_ENTRIES", 0),
@@ -104,6 +111,8 @@ def _steered(route: Route) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for owner, name, value in _THRESHOLDS[route.way] * (route not in FULL_SIZE):
             stack.enter_context(mock.patch.object(owner, name, value))
+        if "accelerator" in route.options:
+            stack.enter_context(as_accelerator())
         spies = [
             stack.enter_context(
                 mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))

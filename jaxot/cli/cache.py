@@ -103,7 +103,8 @@ class _Store:
         with contextlib.suppress(OSError):
             if self.folder and (content := (self.folder / name).read_bytes()):
                 checksum, content = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-                os.utime(self.folder / name)
+                with contextlib.suppress(OSError):  # The disk may be read-only.
+                    os.utime(self.folder / name)
                 return content if checksum == _checksum(name, content) else None
         return None
 

@@ -4,6 +4,7 @@ import os
 import sys
 import warnings
 from argparse import Namespace
+from importlib.util import find_spec
 
 import jax
 
@@ -30,6 +31,7 @@ _NO_ANSWER = (Status.INFEASIBLE, Status.NO_TOTAL_SUPPORT)
 def execute(arguments: Namespace, inputs: list[str]) -> int:
     """Run the command on its `inputs`, and print the outcome. Bad input raises."""
     jax.config.update("jax_enable_x64", True)
+    _avoid_tpu()
     # Warnings wait for the end, so that bad input gets its one line and nothing else.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
@@ -43,6 +45,13 @@ def execute(arguments: Namespace, inputs: list[str]) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return int(outcome.status != Status.CONVERGED)
+
+
+def _avoid_tpu() -> None:
+    """It has no float64. Asking JAX for its devices would already claim it."""
+    asked = jax.config.values["jax_platforms"] or ("tpu" if find_spec("libtpu") else "")
+    if "tpu" in (platforms := asked.split(",")):
+        jax.config.update("jax_platforms", ",".join(p for p in platforms if p != "tpu") or "cpu")
 
 
 def _outcome(arguments: Namespace, inputs: list[str]) -> Outcome:

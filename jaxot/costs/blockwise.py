@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import take
+from jaxot.core.xla import ACCELERATOR_ENTRIES, take
 from jaxot.costs.forms import Dense, Entrywise, Form
 from jaxot.costs.metrics import Metric, is_builtin, pairwise, sqeuclidean
 from jaxot.costs.spread import quantile_sample, spread_of_entries, spread_of_squared_distances
 
 STORED_ENTRIES = 2**24  # The most pairs of `Points` to store: 128 MB in float64.
 _BLOCK_ENTRIES = 2**20  # Of a block: 4 MB in float32, so that it stays in the cache.
+_WIDER = ACCELERATOR_ENTRIES // _BLOCK_ENTRIES  # Times that, on a GPU or a TPU.
 _NARROWEST_BLOCK = 16  # Columns of a block: one vector register of float32.
 _SAMPLE = 512  # Points a side from which many costs' spread is estimated. Not tuned.
 _COVARIANCE_DIMENSIONS = 256  # Up to here the spread's closed form costs less than that sample.
@@ -117,22 +118,37 @@ class Lazy(Form):
 
         return Lazy(block, (self.columns, v), self.shape)
 
-    def _blocks(self, *more: Any) -> Any:
+    def _in_blocks(self, loop: Callable[..., Array], *more: Array) -> Array:
+        """A loop over blocks of the columns and of `more` vectors, as wide as suits the device."""
         n, m = self.shape
-        width = min(m, max(_NARROWEST_BLOCK, _BLOCK_ENTRIES // n // 16 * 16))
-        columns = jax.tree.map(lambda leaf: in_blocks(leaf, width), self.columns)
-        return columns, *(in_blocks(vector, width, 0) for vector in more)
+
+        def of_width(width: int) -> Array:
+            columns = jax.tree.map(lambda leaf: in_blocks(leaf, width), self.columns)
+            return loop(columns, *(in_blocks(vector, width, 0) for vector in more))
+
+        narrow, wide = (
+            min(m, max(_NARROWEST_BLOCK, factor * _BLOCK_ENTRIES // n // 16 * 16))
+            for factor in (1, _WIDER)
+        )
+        if narrow == wide:
+            return of_width(narrow)
+        return lax.platform_dependent(cpu=lambda: of_width(narrow), default=lambda: of_width(wide))
 
     def _each_column(self, reduce: Callable[[Dense], Array]) -> Array:
-        blocks = lax.map(jax.checkpoint(lambda c: reduce(self.block(c))), self._blocks()[0])
-        return blocks.reshape(-1, *blocks.shape[2:])[: self.shape[1]]
+        def loop(columns: Any) -> Array:
+            blocks = lax.map(jax.checkpoint(lambda c: reduce(self.block(c))), columns)
+            return blocks.reshape(-1, *blocks.shape[2:])[: self.shape[1]]
+
+        return self._in_blocks(loop)
 
     def _each_row(self, reduce: Callable[..., Array], join: Any, start: float, *more: Any) -> Array:
-        blocks = self._blocks(*more)
-        part = jax.checkpoint(lambda block: reduce(self.block(block[0]), *block[1:]))
-        like = jax.eval_shape(part, jax.tree.map(lambda leaf: leaf[0], blocks))
-        empty = jnp.full(like.shape, start, like.dtype)
-        return lax.scan(lambda total, block: (join(total, part(block)), None), empty, blocks)[0]
+        def loop(*blocks: Any) -> Array:
+            part = jax.checkpoint(lambda block: reduce(self.block(block[0]), *block[1:]))
+            like = jax.eval_shape(part, jax.tree.map(lambda leaf: leaf[0], blocks))
+            empty = jnp.full(like.shape, start, like.dtype)
+            return lax.scan(lambda total, block: (join(total, part(block)), None), empty, blocks)[0]
+
+        return self._in_blocks(loop, *more)
 
     def sum(self, axis: int) -> Array:
         if axis == 0:

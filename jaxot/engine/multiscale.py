@@ -18,7 +18,7 @@ from jaxot.engine.attempts import follow
 from jaxot.engine.driver import Progress, stage
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
-from jaxot.engine.order import SUPPORT, has_many_points, presorted
+from jaxot.engine.order import SUPPORT, has_many_points, is_large, presorted
 from jaxot.engine.path import Path, Position, Rule, Start
 from jaxot.engine.support import Support, best_for_rows
 from jaxot.spatial.selection import along_rows
@@ -32,6 +32,7 @@ _TIED_SHARPNESS = 0.1  # That the ties of a lattice leave. A blurred cluster has
 _CLUSTERED = 3.0**-9  # Of an even cloud's last epsilon: enough for clusters 1,000 widths apart.
 _STEPS_A_LEVEL = 150  # A start that needs more for one epsilon is left. Heavy tails need over 40.
 _SPARSE_GROWTH = 2.0  # Of 1 / epsilon a stage: small, since a support lags behind. Not tuned.
+_DENSE_GROWTH = 6.0  # The same on a large matrix, where a kernel costs more than its steps.
 _START_TOL = 1e-4  # The error of a start at its last epsilon: float32's default.
 
 
@@ -106,6 +107,8 @@ def _chosen(levels: list[Any], number: Array) -> Problem:
 def sharpened(problem: Problem, goal: float, max_steps: Array, sparse: bool) -> Start:
     """Follow the path until the plan is as sharp as `goal`, or down to the problem's epsilon."""
     start = sparse_start(problem, max_steps) if sparse else cold_start(problem)
+    if is_large(problem.cost) and not sparse:
+        start = start._replace(path=start.path._replace(growth=_DENSE_GROWTH))
     return _until_sharp(problem, start, goal, max_steps, sparse)
 
 
@@ -179,7 +182,9 @@ def _regrouped(points: Array, weights: Array, centres: Array, live: Array) -> tu
     """
     about = indices(len(points))[:, None] // _MERGED + indices(_RIVAL_CELLS) - _RIVAL_CELLS // 2
     about = about.clip(0, len(centres) - 1)
-    apart = jnp.where(take(live, about), sqeuclidean(points[:, None], take(centres, about)), jnp.inf)
+    apart = jnp.where(
+        take(live, about), sqeuclidean(points[:, None], take(centres, about)), jnp.inf
+    )
     cell = along_rows(about, lax.argmin(apart, 1, jnp.int32))
     totals = jnp.zeros_like(centres[:, 0]).at[cell].add(weights)
     shares = weights * take(reciprocal(totals), cell)
