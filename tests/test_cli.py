@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -40,6 +41,19 @@ def jaxot(tmp_path, monkeypatch, capsys):
         return code, json.loads(out) if "--json" in line and out else out, err
 
     return call
+
+
+@pytest.mark.parametrize(
+    ("asked", "installed", "chosen"),
+    [(None, True, "cpu"), ("tpu,cpu", True, "cpu"), ("cuda", True, "cuda"), (None, False, None)],
+)
+def test_the_command_does_not_pick_a_tpu(monkeypatch, asked, installed, chosen):
+    values = {"jax_platforms": asked}
+    config = SimpleNamespace(values=values, update=values.__setitem__)
+    monkeypatch.setattr(commands, "jax", SimpleNamespace(config=config))
+    monkeypatch.setattr(commands, "find_spec", lambda name: installed and name == "libtpu")
+    commands._avoid_tpu()
+    assert values["jax_platforms"] == chosen
 
 
 def write_posed_pair(size, degrees, offset=0.0):

@@ -75,6 +75,15 @@ def test_the_search_is_exact(n, m):
         )
 
 
+def test_a_rough_search_finds_the_best_and_most_of_the_next():
+    x, y = np.random.default_rng(4).random((2, 2000, 3))
+    found = best(Blockwise(jnp.asarray(x), jnp.asarray(y)), jnp.zeros(2000), 8, rough=True)
+    scores = squared_distances(x, y)
+    np.testing.assert_array_equal(found.cols[:, 0], scores.argmin(1))
+    np.testing.assert_allclose(np.take_along_axis(scores, np.array(found.cols), 1), found.scores)
+    assert np.mean(found.scores <= np.sort(scores)[:, 7:8] + 1e-12) > 0.8
+
+
 def test_kd_order_is_a_permutation_with_compact_runs():
     points = np.random.default_rng(3).random((1000, 2))
     order = np.asarray(kd_order(points))

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 import jaxot
 from benchmarks.problems import UNEVEN, clouds, squared_distances, uneven_clouds
 from benchmarks.stress.routes import ROUTES, run
-from jaxot.matching.simplex import is_uneven
+from jaxot.matching.uneven import is_uneven
 
 
 def weights(n, m):
@@ -46,6 +46,22 @@ def test_equal_weights_give_a_matching_and_a_step_limit_a_feasible_plan():
         early, unproven = jaxot.emd(points, max_steps=3), jaxot.assign(points, max_steps=3)
     assert early.lower_bound < best.value < early.value and early.steps == unproven.steps == 3
     np.testing.assert_allclose(np.asarray(early.plan()).sum(0), 1 / 600)
+
+
+def test_emd_pivots_on_a_matrix_of_clusters_too():
+    cost, (a, b) = squared_distances(*uneven_clouds("clusters", 700, 530)), weights(700, 530)
+    result = jaxot.emd(cost - 50, a, b).check()
+    assert result.value == pytest.approx(ot.emd2(a, b, cost) - 50, rel=1e-9) and result.steps < 100
+
+
+def test_matrices_without_clusters_are_left_to_the_path():
+    random, grid = np.random.default_rng(0), np.indices((24, 24)).reshape(2, -1).T
+    near = squared_distances(*random.random((2, 576, 2)))
+    clusters = squared_distances(*uneven_clouds("clusters", 576, 576))
+    assert is_uneven(clusters, None, None)
+    clusters[3, 4] = np.inf
+    for cost in squared_distances(grid, grid), near.clip(0, 0.01), 1 - np.eye(576), clusters:
+        assert not is_uneven(cost, None, None)
 
 
 def test_even_clouds_are_left_to_the_path():

@@ -16,7 +16,7 @@ from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
 from jaxot.engine import kernel, multiscale, order, support
-from jaxot.matching import basis, pricing, simplex, solver
+from jaxot.matching import basis, pricing, solver, uneven
 from jaxot.transport import exact_path
 
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
@@ -73,7 +73,7 @@ FULL_SIZE = (
 _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
     "dense": [],
     "lean": [],
-    "pivots": [(simplex, "_SIDES", (0, 2**22)), (simplex, "_UNEVEN", 0)],
+    "pivots": [(uneven, "_SIDES", (0, 2**22)), (uneven, "_UNEVEN", 0), (uneven, "_ALIKE", 1e9)],
     "rough": [
         (kernel, "_ROUGH_ENTRIES", 0),
         (pattern, "_TRIAL_ENTRIES", 0),

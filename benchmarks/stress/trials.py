@@ -24,8 +24,8 @@ class Route(NamedTuple):
     """"array", "Edges", "metric" (`Points` that look their cost up), or `Points` in "2-D" etc."""
     way: str = "dense"
     options: tuple[str, ...] = ()
-    """"rho", "init", "limit", "euclidean", "bare" for a square with no weights or masks, or "plain"
-    for a call outside `jit`, which pads by itself."""
+    """"rho", "init", "limit", "euclidean", "bare" for a square with no weights or masks, "plain"
+    for a call outside `jit`, which pads by itself, or "accelerator" for the branches of a GPU."""
     shape: tuple[int, int] = (24, 30)
 
     def __str__(self) -> str:

@@ -34,7 +34,7 @@ _FEWEST_A_LANE = 8  # Members that make a lane worth compiling. Not tuned.
 
 
 def _hoisted(compute: Callable[..., T], *like: Array) -> tuple[Callable[..., T], list[Array]]:
-    """`compute` as a function of the arrays that it closes over and then its own, and the former."""
+    """`compute` with the arrays that it closes over as its first arguments, and those arrays."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)(*like)
 
     def evaluate(*inputs: Array) -> T:

@@ -28,8 +28,8 @@ from jaxot.engine.order import DENSE_SIDE
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate, judge_matching
 from jaxot.matching.problem import MatchingProblem
-from jaxot.matching.simplex import is_uneven, pivots_first
 from jaxot.matching.solver import by_pivots, optimal_matching
+from jaxot.matching.uneven import is_uneven, pivots_first
 
 _PATHLESS = 256  # Up to this bucket, compiling the path costs what a thousand plain calls save.
 

@@ -26,15 +26,19 @@ def augment(
     A `ceiling` below the price may leave rows waiting. Distances within `rounding` are tied.
     """
 
-    def on_cpu(cost: Form, start: Matching, _: Array, ceiling: Array, *rest: Array) -> Matching:
-        graph = Listed.of(cost) if isinstance(cost, Sparse) else AllPairs(cost, rest[0])
-        search = functools.partial(_in_turn, graph, start, ceiling, rest[1])
+    def on_cpu(given: State) -> Matching:
+        cost = given.cost
+        graph = Listed.of(cost) if isinstance(cost, Sparse) else AllPairs(cost, given.rounding)
+        search = functools.partial(_in_turn, graph, given.start, given.ceiling, given.max_steps)
         return as_one_kernel(search, graph.longest_reduction)
 
-    def elsewhere(*inputs: Any) -> Matching:
-        return augment_together(*inputs[:4], inputs[5])
+    def elsewhere(given: State) -> Matching:
+        return augment_together(
+            given.cost, given.start, given.price, given.ceiling, given.max_steps
+        )
 
-    return by_platform(on_cpu, elsewhere, cost, start, price, ceiling, rounding, max_steps)
+    limits = {"price": price, "ceiling": ceiling, "rounding": rounding, "max_steps": max_steps}
+    return by_platform(on_cpu, elsewhere, State(cost=cost, start=start, **limits))
 
 
 def _in_turn(

@@ -64,7 +64,7 @@ def _shortest_paths(
 
     Distances are final up to the largest of a `waiting` row.
     """
-    (n, m), live = cost.shape, matching.f > -jnp.inf
+    (n, m), live = cost.shape, jnp.isfinite(matching.f)
     entries = cost.values.size if isinstance(cost, Stored) else n * m
     sweeps = max(1, min(math.isqrt(min(n, m)), _ENTRIES_A_TEST // entries))
 

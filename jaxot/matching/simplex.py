@@ -4,33 +4,24 @@ Clusters, tails and duplicates have no one scale for epsilon to follow, but pivo
 optimal plan between cells, split with them, is feasible for their halves and near their optimum.
 """
 
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.buckets import is_plain
-from jaxot.core.numerics import indices, matmul, ratio, roundoff, tiny
-from jaxot.core.programs import program
+from jaxot.core.numerics import indices, ratio, roundoff
 from jaxot.core.trees import State, pytree, repeat
-from jaxot.core.xla import IN_RANGE, has_one_kernel, take
+from jaxot.core.xla import IN_RANGE, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form, Sparse
-from jaxot.costs.inputs import Checked, may_forbid, scaled_total, shape_and_type, to_form
-from jaxot.costs.metrics import is_builtin, sqeuclidean
-from jaxot.costs.spread import quantile_sample
-from jaxot.costs.types import Edges
+from jaxot.costs.metrics import sqeuclidean
 from jaxot.engine.order import Order, presorted
 from jaxot.matching import basis
+from jaxot.matching.uneven import is_distance, places
 from jaxot.spatial.copies import Copies, dealt_out
 from jaxot.spatial.kdtree import kd_order
 from jaxot.spatial.search import best
 
-_SIDES = 512, 2**22  # Smaller problems suit the dense path. Float32 must hold a node's number.
-_MOST_POINTS = 2**15  # That differ. Pivots on more are slow.
-_PROBES = 64  # Points by which a cloud's spacing is judged. Not tuned.
-_LANDMARKS = 8  # Partners that place a line of a matrix. Not tuned.
-_UNEVEN = 16  # Variance over n squared spacings: about 1 for a square or a Gaussian, less in 3-D.
 _LISTED = 8  # Pairs that a search gives each row. 4 and 16 were slower on most clouds.
 _ROUNDS = 30  # Of offers between two searches. Most lists are spent sooner.
 _COARSE_SEARCHES = 30  # A bound. Stopping at 2 or 4 leaves more for the costly last level.
@@ -43,46 +34,6 @@ class Vertex(NamedTuple):
     plan: Sparse
     g: Array
     steps: Array
-
-
-def pivots_first(cost: Checked, a: Any, b: Any) -> bool:
-    """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`."""
-    if isinstance(cost, Edges) or not _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]:
-        return False
-    return bool(is_uneven(cost, a, b)) if is_plain((cost, a, b)) else has_one_kernel()
-
-
-@program
-def is_uneven(cost: Checked, a: Array | None, b: Array | None) -> Array:
-    """Whether a cloud's points lie far closer than its extent suggests, where pivots are fast."""
-    cost, weights = lax.stop_gradient((cost, (a, b)))
-    sizes = shape_and_type(cost)[:2]
-    live = [jnp.ones(n, bool) if w is None else w > 0 for w, n in zip(weights, sizes, strict=True)]
-    form = to_form(cost, live[0], live[1])[0]
-    x, y = _places(form, live[0], live[1])
-    uneven = (_is_clumped(x, live[0]) | _is_clumped(y, live[1])) & has_one_kernel()
-    if max(sizes) > _MOST_POINTS:
-        sides = (Copies.of(p, side.astype(p.dtype)) for p, side in zip((x, y), live, strict=True))
-        uneven &= jnp.maximum(*(jnp.sum(side.merged > 0) for side in sides)) <= _MOST_POINTS
-    if may_forbid(cost):  # A tree cannot hold a forbidden pair.
-        uneven &= scaled_total(form.map(lambda c, u, v: jnp.where(u & v, c, 0), *live)) < jnp.inf
-    return lax.platform_dependent(cpu=lambda: uneven, default=lambda: jnp.array(False))
-
-
-def _is_distance(cost: Form) -> TypeGuard[Blockwise]:
-    return isinstance(cost, Blockwise) and is_builtin(cost.metric)
-
-
-def _places(cost: Form, rows: Array, cols: Array) -> tuple[Array, Array]:
-    """Points for both sides. Other costs place a line by how it differs between a few partners."""
-    if _is_distance(cost):
-        return cost.x, cost.y
-    row_marks, col_marks = (
-        quantile_sample(live / live.sum(dtype=cost.dtype), _LANDMARKS)[0] for live in (rows, cols)
-    )
-    x = jnp.where(rows[:, None], cost.at(indices(len(rows))[:, None], col_marks), 0)
-    y = jnp.where(cols[:, None], cost.at(row_marks, indices(len(cols))[:, None]), 0)
-    return x - x.mean(1, keepdims=True), y - y.mean(1, keepdims=True)
 
 
 @pytree
@@ -104,16 +55,6 @@ class _Picked(Form):
         return self.cost.rows_at(take(self.rows, rows)).at[:, self.cols].get(**IN_RANGE)
 
 
-def _is_clumped(points: Array, live: Array) -> Array:
-    count = live.sum(dtype=points.dtype)
-    probes = quantile_sample(live / count, _PROBES)[0]
-    others = live & (probes[:, None] != indices(len(live)))
-    gaps = jnp.where(others, Blockwise(points, points).rows_at(probes), jnp.inf).min(1)
-    variance = matmul(live / count, sqeuclidean(points, matmul(live / count, points)))
-    gaps = jnp.maximum(gaps, 1e-12 * variance + tiny(gaps))  # so that a few duplicates do not rule
-    return variance > _UNEVEN * count * jnp.exp(jnp.log(gaps).mean())
-
-
 def simplex(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
     """The optimal plan of a cost that forbids no pair, within so many searches.
 
@@ -129,7 +70,7 @@ def simplex(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
 def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
     """The cells of a level are the first nodes of their side, so that all share one program."""
     (n, m), max_steps = cost.shape, jnp.minimum(max_steps, _MOST_SEARCHES)
-    x, y = _places(cost, a > 0, b > 0)
+    x, y = places(cost, a > 0, b > 0)
     order = Order(kd_order(x, a > 0), kd_order(y, b > 0))
     rows, cols = order.sorted((x, a, indices(n)), (y, b, indices(m)))
     points, weights, names = (jnp.concatenate(pair) for pair in zip(rows, cols, strict=True))
@@ -147,7 +88,7 @@ def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
         member = jnp.zeros_like(nodes).at[cell].max(jnp.where(weights > 0, nodes, 0))
         anchors, shares = take(points, member), ratio(weights, take(totals, cell))
         means = anchors.at[cell].add(shares[:, None] * (points - take(anchors, cell)))
-        if _is_distance(cost):
+        if is_distance(cost):
             return means, totals
         apart = jnp.where(weights > 0, sqeuclidean(points, take(means, cell)), jnp.inf)
         is_nearest = (weights > 0) & (
@@ -156,7 +97,7 @@ def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
         return jnp.zeros_like(names).at[cell].max(names * is_nearest)[:, None], totals
 
     def between(centres: Array) -> Form:
-        if _is_distance(cost):
+        if is_distance(cost):
             return presorted(cost, centres[:n], centres[n:])
         return _Picked(cost, centres[:n, 0], centres[n:, 0])
 

@@ -67,7 +67,7 @@ def _to_rows(plan: Sparse, copies: Copies) -> Sparse:
 
 
 def _running_sums(values: Array, run: Array) -> tuple[Array, Array]:
-    """Within each run, by doubling, as two floats: with one, many copies would miss their weights."""
+    """Within each run, by doubling. With one float and not two, copies would miss their weights."""
 
     def double(turn: Array, sums: State) -> State:
         before = indices(len(run)) - (1 << turn)

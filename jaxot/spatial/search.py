@@ -91,12 +91,13 @@ def _block_search(
     noise = sampler(epsilon, (height, len(g)))
 
     def stored(rows: Array) -> Best:
-        if epsilon is None:
+        added = noise(rows[0])
+        if added is None or epsilon is None:
             return least(cost.rows_at(rows) - g, k)
         if not _is_squared(cost):
-            return least(cost.rows_at(rows) - g + noise(rows[0]), k)
+            return least(cost.rows_at(rows) - g + added, k)
         scores, offsets = _blurred_scores(take(cost.x, rows), cost.y, g, epsilon)
-        found = least(scores + noise(rows[0]), k)
+        found = least(scores + added, k)
         return Best(found.cols, found.scores + offsets)
 
     return stored

@@ -31,8 +31,9 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import STEPS, Options
 from jaxot.matching.problem import MatchingProblem
-from jaxot.matching.simplex import is_uneven, pivots_first, simplex
+from jaxot.matching.simplex import simplex
 from jaxot.matching.solver import optimal_matching
+from jaxot.matching.uneven import is_uneven, pivots_first
 from jaxot.transport.call import Call
 from jaxot.transport.certificate import Found, Goal, bound, inner
 from jaxot.transport.exact_path import DENSE_ENTRIES, by_path
