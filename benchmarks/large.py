@@ -44,10 +44,12 @@ def time_assign(x: np.ndarray, y: np.ndarray, repeats: int = 5, kind: str = "sta
     return timing
 
 
-def time_pot(x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, repeats: int) -> Timing:
+def time_pot(
+    x: np.ndarray, y: np.ndarray, a: np.ndarray, b: np.ndarray, repeats: int, pivots: int = 10**10
+) -> Timing:
     """The network simplex alone: forming its cost matrix is not timed."""
     cost = squared_distances(x, y)
-    return measure(lambda: ot.emd2(a, b, cost, numItermax=10**10), repeats, 20, compiles=False)
+    return measure(lambda: ot.emd2(a, b, cost, numItermax=pivots), repeats, 20, compiles=False)
 
 
 def assign_8192() -> None:
@@ -69,6 +71,14 @@ def assign_131072() -> None:
     small, large = time_assign(*standard_pair(8192)), time_assign(*standard_pair(131_072), 1)
     target("time over that for 8,192", large.best / small.best, at_most=40)
     target("peak memory", peak_gigabytes(), at_most=3, unit=" GB")
+
+
+def emd_131072() -> None:
+    """the standard pair, gap 1e-4"""
+    x, y = standard_pair(131_072)
+    timing = timed("n = 131072", lambda: jaxot.emd(jaxot.Points(x, y), gap=1e-4), 1)
+    assert_feasible(x, y, timing.result.check().f, timing.result.g)
+    note(f"jaxot: {timing}, gap {timing.result.gap:.1e}")
 
 
 def assign_hard() -> None:
@@ -129,4 +139,5 @@ def emd_dotmark() -> None:
 
 
 if __name__ == "__main__":
-    main("benchmarks.large", assign_8192, assign_131072, assign_hard, emd_dotmark, emd_million)
+    cases = assign_8192, assign_131072, emd_131072, assign_hard
+    main("benchmarks.large", *cases, emd_dotmark, emd_million)

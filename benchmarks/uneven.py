@@ -1,5 +1,7 @@
 """`assign` and `emd` on clusters, duplicates, heavy tails and colours, against POT."""
 
+import warnings
+
 import matplotlib.image
 import numpy as np
 
@@ -7,6 +9,8 @@ import jaxot
 from benchmarks.harness import WITH_PEERS, data_folder, main, note, seconds, target, timed
 from benchmarks.large import assert_feasible, time_assign, time_pot
 from benchmarks.problems import UNEVEN, uneven_clouds
+
+MOST_PIVOTS = 2 * 10**6  # On duplicates POT can pivot for many minutes.
 
 
 def race(kind: str, x: np.ndarray, y: np.ndarray, at_least: float) -> None:
@@ -21,8 +25,12 @@ def race(kind: str, x: np.ndarray, y: np.ndarray, at_least: float) -> None:
         ("emd", moved, moved.result.value, (a, b)),
     )
     for name, ours, value, weights in trials * WITH_PEERS:
-        pot = time_pot(x, y, *weights, repeats - 1)
-        np.testing.assert_allclose(value, pot.result, rtol=1e-6)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            pot = time_pot(x, y, *weights, repeats - 1, MOST_PIVOTS)
+        if any("numItermax" in str(warning.message) for warning in caught):
+            note("POT was stopped unfinished, so the ratio is a lower bound")
+        else:
+            np.testing.assert_allclose(value, pot.result, rtol=1e-6)
         note(f"{name}, {kind}: jaxot {ours}, POT {seconds(pot.best)}")
         target("against POT", pot.best / ours.best, at_least=at_least)
 

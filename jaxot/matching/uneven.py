@@ -25,11 +25,17 @@ _UNEVEN = 16  # Variance over n squared spacings: about 1 for a square or a Gaus
 _ALIKE = 0.25  # How much the costs of neighbours may differ, over those of others. Not tuned.
 
 
-def pivots_first(cost: Checked, a: Any, b: Any) -> bool:
-    """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`."""
-    if isinstance(cost, Edges) or not _SIDES[0] < max(shape_and_type(cost)[:2]) <= _SIDES[1]:
+def pivots_first(cost: Checked, a: Any, b: Any, matching: bool = True) -> bool:
+    """Whether to try the simplex method. A trace cannot look, and leaves that to `is_uneven`.
+
+    On very many points only a `matching` of copies is worth compiling it unseen.
+    """
+    side = max(shape_and_type(cost)[:2])
+    if isinstance(cost, Edges) or not _SIDES[0] < side <= _SIDES[1]:
         return False
-    return bool(is_uneven(cost, a, b)) if is_plain((cost, a, b)) else has_one_kernel()
+    if is_plain((cost, a, b)):
+        return bool(is_uneven(cost, a, b))
+    return (matching or side <= _MOST_POINTS) and has_one_kernel()
 
 
 @program

@@ -140,7 +140,7 @@ def emd(
         return result, (path or call.weighted or effort.pivots) and may_improve
 
     inputs = call.padded() if is_plain(call) else call
-    result = inputs.answer(core, tuned and pivots_first(inputs.cost, inputs.a, inputs.b))
+    result = inputs.answer(core, tuned and pivots_first(inputs.cost, inputs.a, inputs.b, matching))
     slots = np.size(call.cost.rows) if isinstance(cost, Edges) else n if matching else None
     return report(result if inputs is call else result._unpadded(n, m, slots))
 
