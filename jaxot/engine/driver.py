@@ -167,7 +167,12 @@ def stage(
         hierarchy = Hierarchy.of(links(kernel.entries(at.s, at.t)))
         kernel = dataclasses.replace(kernel, hierarchy=hierarchy)
     max_steps = jnp.where(at.error > give_up_above, 0, max_steps)
-    return rescale(kernel, at, progress._replace(dual=dual), tol, max_steps, step)
+    end = rescale(kernel, at, progress._replace(dual=dual), tol, max_steps, step)
+    if not multilevel:
+        return end
+    # To confirm an inner stage that drifted would cost a move of its support.
+    is_met = inner & (end.error <= tol * kernel.moved(at))
+    return end._replace(status=jnp.where(is_met, Status.CONVERGED.value, end.status))
 
 
 def fitted_kernel(
