@@ -62,7 +62,7 @@ jax.tree_util.register_pytree_node(State, lambda s: ([vars(s)], None), lambda _,
 def repeat(step: Callable[[State], State], limit: Array | int, **start: Any) -> State:
     """Apply `step` for as long as the state has `more`, at most `limit` times. It gets `count`."""
 
-    @functools.wraps(step)
+    @functools.wraps(step)  # Profiles then name the loop.
     def counted(state: State) -> State:
         return State(**vars(step(state)), count=state.count + 1)
 

@@ -194,12 +194,8 @@ def _call_deferred(*inputs: Array, function: Callable[..., Any], types: Any) -> 
 
 def _batch_deferred(inputs: Any, axes: Any, function: Any, types: Any) -> Any:
     size = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
-    together = jax.vmap(
-        functools.partial(_call_deferred, function=function, types=types), tuple(axes)
-    )
-    types = tuple(
-        jax.core.ShapedArray((size, *kind.shape), kind.dtype, kind.weak_type) for kind in types
-    )
+    together = jax.vmap(lambda *inputs: jax.tree.leaves(function(*inputs)), tuple(axes))
+    types = tuple(jax.core.ShapedArray((size, *t.shape), t.dtype, t.weak_type) for t in types)
     return _deferred_p.bind(*inputs, function=together, types=types), [0] * len(types)
 
 

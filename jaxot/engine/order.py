@@ -45,7 +45,7 @@ class Order(NamedTuple):
 
     @classmethod
     def of(cls, cost: Form, rows: Array | None = None, cols: Array | None = None) -> "Order":
-        """Points that are not live, if the `rows` and `cols` that are are given, come last."""
+        """Given which `rows` and `cols` are live, the others come last."""
         if not has_many_points(cost):
             return cls()
         return cls(*(cost.orders or (kd_order(cost.x, rows), kd_order(cost.y, cols))))

@@ -142,10 +142,14 @@ def _sizes(up: Array) -> Array:
     return lax.fori_loop(0, len(up).bit_length(), double, State(size=up * 0 + 1, up=up)).size
 
 
+def as_pair(one: Array, other: Array, n: int) -> tuple[Array, Array]:
+    """The row and the column among two nodes. Nodes of one side give any pair that exists."""
+    return jnp.minimum(one, other).clip(0, n - 1), (jnp.maximum(one, other) - n).clip(0)
+
+
 def as_plan(table: Array, n: int) -> Sparse:
     """With one slot for each node."""
-    nodes, up = indices(len(table)), parents(table)
-    rows, cols = jnp.minimum(nodes, up).clip(0, n - 1), (jnp.maximum(nodes, up) - n).clip(0)
+    rows, cols = as_pair(indices(len(table)), parents(table), n)
     return Sparse(rows, cols, _Node(*table.T).mass, (n, len(table) - n))
 
 

@@ -37,9 +37,8 @@ def augment_together(
 
         onward = jnp.where((via >= 0) & (old.rows[via] >= 0), old.rows[via], index)
         last = _followed(onward, served)[0]
-        served = _nearest_of_each(
-            jnp.where(via[last] >= 0, n + via[last], last), served, distance, n + m
-        )
+        tree = jnp.where(via[last] >= 0, n + via[last], last)
+        served = _nearest_of_each(tree, served, distance, n + m)
         served &= jnp.cumsum(served, dtype=jnp.int32) <= max_steps - old.steps
         moves = _followed(onward, served)[1]
 

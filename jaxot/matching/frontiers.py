@@ -35,7 +35,7 @@ class AllPairs(NamedTuple):
 
     @property
     def longest_reduction(self) -> float:
-        """Its own call no library. Those of a metric may."""
+        """A scan's own reductions fit one kernel at any length. Those of a metric may not."""
         cost = self.cost
         if isinstance(cost, Blockwise) and is_builtin(cost.metric):
             return 0 if cost.x.shape[1] <= UNROLLED_DIMENSIONS else math.inf

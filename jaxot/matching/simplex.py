@@ -91,9 +91,8 @@ def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
         if is_distance(cost):
             return means, totals
         apart = jnp.where(weights > 0, sqeuclidean(points, take(means, cell)), jnp.inf)
-        is_nearest = (weights > 0) & (
-            apart <= take(apart.at[cell].set(jnp.inf).at[cell].min(apart), cell)
-        )
+        least = jnp.full_like(apart, jnp.inf).at[cell].min(apart)
+        is_nearest = (weights > 0) & (apart <= take(least, cell))
         return jnp.zeros_like(names).at[cell].max(names * is_nearest)[:, None], totals
 
     def between(centres: Array) -> Form:
@@ -109,12 +108,8 @@ def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
         up = basis.parents(old.table)
         centres = jnp.where(own[:, None], centres, old.centres)
         here, whole, other = between(centres), jnp.where(own, nodes, up), jnp.where(own, up, nodes)
-        ends = [take(jnp.minimum(half, end - 1), whole) for half in halves]
-        pairs = (
-            (jnp.minimum(e, other).clip(0, n - 1), (jnp.maximum(e, other) - n).clip(0))
-            for e in ends
-        )
-        leaning = jnp.subtract(*(here.at(*pair) for pair in pairs))
+        ends = (take(jnp.minimum(half, end - 1), whole) for half in halves)
+        leaning = jnp.subtract(*(here.at(*basis.as_pair(node, other, n)) for node in ends))
         shares = [totals.at[half].get(mode="fill", fill_value=0) for half in halves]
         table = basis.split(old.table, own, halves[0], shares[0], shares[1], leaning)
 

@@ -61,10 +61,9 @@ class Lanes(NamedTuple):
             return Contenders(scores, lambda at: take(names, at * depth + along_rows(deep, at)))
         chosen = least(lowest(scores), min(k, lanes)).cols
         members = Lanes(names, [take(axis, chosen) for axis in self.axes], take(self.g, chosen))
+        scores = members._scores(x, None if noise is None else along_rows(noise, chosen))
         return Contenders(
-            members._scores(x, None if noise is None else along_rows(noise, chosen)).reshape(
-                len(x), -1
-            ),
+            scores.reshape(len(x), -1),
             lambda at: take(names, along_rows(chosen, at // depth) * depth + at % depth),
         )
 

@@ -22,7 +22,7 @@ from jaxot.spatial.selection import Best, along_rows, least, sampler
 TILE = 64  # Rows whose plain neighbours are searched together. Not tuned.
 _LEAVES_A_TILE = 8  # Its size under a potential. 2 take 1.7 times as long, and 4 a fifth more.
 _SHORTLIST = 512  # Leaves that are bounded for each row. Without them a search takes up to 1.6x.
-_LEAVES_A_VISIT = 64  # With it a tile of the standard pair needs about two visits.
+_LEAVES_A_VISIT = 64  # A tile of the standard pair needs two visits.
 _FLAT_LEAVES_A_VISIT = 30  # Of 16 points: with the best so far they fit one pass of `least`.
 _NOISE_REACH = 6  # Epsilons by which sampling lowers a score, but for one pair in 400.
 
