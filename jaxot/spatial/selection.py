@@ -14,6 +14,7 @@ from jaxot.core.xla import lowest, take
 
 WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
 _MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.
+_FUSED_ENTRIES = 2**16  # Above it a fused minimum saves a search a sixth; below it costs a tenth.
 _SHIFTS = 1024  # Of the table of noise, so that few blocks share theirs. Not tuned.
 
 along_rows = jax.vmap(take)
@@ -64,7 +65,8 @@ def rough_least(scores: Array, k: int) -> Best:
     keys = lax.bitcast_convert_type((bits & ~mask) | indices(scores.shape[1]), jnp.float32)
 
     def following(last: Array, _: None) -> tuple[Array, Array]:
-        found = lowest(jnp.where(keys > last[:, None], keys, jnp.inf))
+        later = jnp.where(keys > last[:, None], keys, jnp.inf)
+        found = lowest(later) if keys.size > _FUSED_ENTRIES else later.min(1)
         return found, found
 
     found = lax.scan(following, jnp.zeros(len(keys), jnp.float32), length=k, unroll=k == 1)[1].T
