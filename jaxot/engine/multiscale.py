@@ -182,10 +182,8 @@ def _regrouped(points: Array, weights: Array, centres: Array, live: Array) -> tu
     """
     about = indices(len(points))[:, None] // _MERGED + indices(_RIVAL_CELLS) - _RIVAL_CELLS // 2
     about = about.clip(0, len(centres) - 1)
-    apart = jnp.where(
-        take(live, about), sqeuclidean(points[:, None], take(centres, about)), jnp.inf
-    )
-    cell = along_rows(about, lax.argmin(apart, 1, jnp.int32))
+    apart = lax.map(lambda cell: sqeuclidean(points, take(centres, cell)), about.T).T
+    cell = along_rows(about, lax.argmin(jnp.where(take(live, about), apart, jnp.inf), 1, jnp.int32))
     totals = jnp.zeros_like(centres[:, 0]).at[cell].add(weights)
     shares = weights * take(reciprocal(totals), cell)
     return centres.at[cell].add(shares[:, None] * (points - take(centres, cell))), totals

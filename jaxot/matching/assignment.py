@@ -109,13 +109,8 @@ def assign(
     may_pair_all = n == m or any(mask is not None for mask in masks)
     if plain:
         may_pair_all = not small and np.count_nonzero(inputs[1]) == np.count_nonzero(inputs[2])
-    # Augmenting paths on stored costs are as fast as pivots.
-    if (
-        may_pair_all
-        and limit is None
-        and not (maximize or may_forbid(cost))
-        and pivots_first(*inputs[:3])
-    ):
+    least_distance = not (maximize or may_forbid(cost))  # On a matrix, paths are as fast as pivots.
+    if may_pair_all and limit is None and least_distance and pivots_first(*inputs[:3]):
         first = ONLY_PIVOTS
     result = escalate(core, first, inputs)
     if plain:

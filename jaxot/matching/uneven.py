@@ -89,8 +89,7 @@ def _is_clumped(cost: Form, points: Array, rows: Array, cols: Array) -> Array:
         return clumped
 
     def unlike(partners: Array) -> Array:
-        ours, theirs = (cost.at(side[:, None], indices(len(cols))) for side in (probes, partners))
-        apart = jnp.where(cols, ours - theirs, 0)
+        apart = jnp.where(cols, cost.rows_at(probes) - cost.rows_at(partners), 0)
         return jnp.abs(apart - apart.sum(1, keepdims=True) / cols.sum()).sum(1, where=cols)
 
     # Places also coincide where they say nothing, as for costs that are mostly equal.
