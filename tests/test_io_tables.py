@@ -7,6 +7,7 @@ import pytest
 from test_io_points import POINTS, ROWS, save
 
 from jaxot.io import FileError, FileWarning, read_points
+from jaxot.io.table import read_table
 
 CSV = ROWS.replace(" ", ",")
 GERMAN = ROWS.replace(" ", ";").replace(".", ",")
@@ -141,3 +142,32 @@ def test_random_tables_in_random_dialects(tmp_path):
         content = rng.choice(["\n", "\r\n"]).join(map(delimiter.join, title + header + rows))
         found = read_points(save(tmp_path, "a.txt", content))
         np.testing.assert_array_equal(found, points, err_msg=content)
+
+
+LONG = np.random.default_rng(0).normal(scale=50, size=(9000, 3)).round(3)
+LONG_CSV = "".join(f"{x},{y},{z}\n" for x, y, z in LONG.tolist())
+PLAIN_AND_LONG = {
+    "no header": LONG_CSV,
+    "Windows": '\ufeffScan 3\r\n\r\n"x","y","z"\r\n' + LONG_CSV.replace("\n", "\r\n") + "\r\n",
+    "other columns": "id;x;y;z\n7;" + LONG_CSV[:-1].replace(",", ";").replace("\n", "\n7;"),
+}
+MESSY_AND_LONG = {
+    "decimal commas": LONG_CSV.replace(",", ";").replace(".", ","),
+    "a late comment": LONG_CSV + "# the end\n,,\n",
+    "a late gap": LONG_CSV + "1,,2\n",
+    "counted": "9000\n" + LONG_CSV,
+    "UTF-16": LONG_CSV.encode("utf-16"),
+}
+
+
+@pytest.mark.parametrize("name", PLAIN_AND_LONG | MESSY_AND_LONG)
+def test_long_tables_are_held_as_text_only_if_messy(tmp_path, name):
+    path = save(tmp_path, "a.csv", (PLAIN_AND_LONG | MESSY_AND_LONG)[name])
+    np.testing.assert_array_equal(read_points(path), LONG)
+    assert (len(read_table(path.read_bytes()).rows) < len(LONG)) == (name in PLAIN_AND_LONG)
+
+
+@pytest.mark.parametrize(("row", "cause"), [("1,2", " has 2 values"), ("1,2,3m", ": '3m' is not")])
+def test_one_bad_row_in_a_long_table_is_named(tmp_path, row, cause):
+    with pytest.raises(FileError, match=f"line 9001{cause}"):
+        read_points(save(tmp_path, "a.csv", f"{LONG_CSV}{row}\n{LONG_CSV}"))

@@ -71,9 +71,9 @@ def check_entries(promised: int, held: int, things: str = "entries") -> None:
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file or pipe, decompressed if it is gzipped."""
     with open(path, "rb") as file:
-        check_size(os.fstat(file.fileno()).st_size)
-        content = file.read(MAX_BYTES + 1)
-    if content.startswith(b"\x1f\x8b"):
+        check_size(size := os.fstat(file.fileno()).st_size)
+        content = file.read(-1 if size else MAX_BYTES + 1)  # A limit sets that much memory aside.
+    if content.startswith(b"\x1f\x8b\x08"):
         try:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
         except (EOFError, OSError, zlib.error) as error:

@@ -4,14 +4,14 @@ import re
 
 import numpy as np
 
-from jaxot.io import npy, text
+from jaxot.io import npy
 from jaxot.io.columns import Columns, coordinates
 from jaxot.io.files import PathLike, naming, read_bytes
 from jaxot.io.formats import FOREIGN_TEXT, identify
 from jaxot.io.meshes import read_node, read_obj, read_off, read_stl, read_vtk
 from jaxot.io.pcd import read_pcd
 from jaxot.io.ply import read_ply
-from jaxot.io.table import content_lines, find_table
+from jaxot.io.table import read_table
 from jaxot.io.writers import DIMENSION_NOTE
 
 _READERS = {
@@ -63,7 +63,7 @@ def read_points(path: PathLike, *, columns: Columns = None, keep_nan: bool = Fal
             raise ValueError(f"every point holds NaN{cause}")
         if (infinite := np.flatnonzero(is_seen & np.isinf(points).any(axis=1))).size:
             raise ValueError(f"point {infinite[0] + 1} has an infinite coordinate")
-        return np.ascontiguousarray(points if keep_nan else points[is_seen])
+        return np.ascontiguousarray(points if keep_nan or is_seen.all() else points[is_seen])
 
 
 def _read(content: bytes, columns: Columns, path: PathLike) -> np.ndarray:
@@ -75,7 +75,7 @@ def _read(content: bytes, columns: Columns, path: PathLike) -> np.ndarray:
     if kind in _READERS:
         points = _READERS[kind](content)
     elif kind is None or (columns and kind in FOREIGN_TEXT):
-        table = find_table(*content_lines(text.decode(content)))
+        table = read_table(content)
         if columns not in (None, "all") or not dimension:
             return coordinates(table, columns, path)
         points = coordinates(table, range(max(dimension, 3)), path)

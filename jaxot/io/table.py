@@ -1,5 +1,7 @@
 """Find the table in a text file: its delimiter, its header, and where its rows start."""
 
+import contextlib
+import io
 import itertools
 import re
 from collections import Counter
@@ -24,6 +26,7 @@ _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
 _DECLARATION = re.compile(r"\s*(?:columns?|fields|variables|format|header|names)\s*[:=]\s*")
 TOTAL_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _SAMPLE_CELLS = 3000
+_EXCERPT_LINES = 2000  # From the top of a long table, and as many from the rest.
 
 
 class Heading(NamedTuple):
@@ -47,10 +50,19 @@ class Table(NamedTuple):
     """The columns that hold numbers."""
     widths: range
     """How many names a header may have: text and empty cells at the end need none."""
+    numbers: np.ndarray | None = None
+    """Every cell of a long table of plain numbers. Its `rows` are then only an excerpt."""
 
     def values(self, columns: Sequence[int], missing: bool = True) -> np.ndarray:
         """The chosen columns as float64."""
-        return text.numbers(self.rows, columns, delimiter=self.delimiter, missing=missing)
+        if self.numbers is None:
+            return text.numbers(self.rows, columns, delimiter=self.delimiter, missing=missing)
+        is_all = list(columns) == list(range(self.numbers.shape[1]))
+        return self.numbers if is_all else self.numbers.take(columns, axis=1)
+
+    def top(self, count: int) -> "Table":
+        """The first rows."""
+        return self._replace(rows=self.rows[:count], numbers=None)
 
     def aligned(self, heading: Heading) -> list[str] | None:
         """One name a column, or None if the heading does not fit the rows."""
@@ -95,6 +107,32 @@ def plain_name(name: str) -> str:
 def is_counting(values: Sequence[float] | np.ndarray) -> bool:
     """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..."""
     return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def read_table(content: bytes) -> Table:
+    """The table in a file. A long one of plain numbers is never held as lines of text."""
+    if excerpt := _excerpt(content):
+        with contextlib.suppress(ValueError):  # The reading below mends it, or names the cause.
+            table = find_table(*content_lines(text.decode(excerpt)))
+            lines = io.TextIOWrapper(io.BytesIO(content), "utf-8-sig", "surrogateescape")
+            above = table.rows[0].number - 1
+            numbers = np.loadtxt(lines, delimiter=table.delimiter, comments=None, skiprows=above)
+            if numbers.shape[1:] == (table.widths[-1],) and above < _EXCERPT_LINES // 2:
+                return table._replace(numbers=numbers)
+    return find_table(*content_lines(text.decode(content)))
+
+
+def _excerpt(content: bytes) -> bytes:
+    """The first lines of a long file, then lines from all over it. Nothing for a short file."""
+    file = io.BytesIO(content)
+    lines = list(itertools.islice(file, _EXCERPT_LINES))
+    top = file.tell()
+    if len(content) < 4 * top:
+        return b""
+    for place in np.linspace(top, len(content), _EXCERPT_LINES, endpoint=False, dtype=int):
+        file.seek(content.rfind(b"\n", 0, place) + 1)
+        lines.append(file.readline().rstrip(b"\n") + b"\n")
+    return b"".join(lines)
 
 
 def content_lines(content: str) -> tuple[list[Line], list[Line]]:

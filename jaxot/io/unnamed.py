@@ -67,7 +67,7 @@ def unnamed_coordinates(table: Table, path: PathLike) -> np.ndarray:
 
 def _head(table: Table, chosen: list[int], points: np.ndarray) -> np.ndarray:
     """The first rows, as far to the right as they hold numbers alone."""
-    top = table._replace(rows=table.rows[:_MOST_INSPECTED])
+    top = table.top(_MOST_INSPECTED)
     for width in range(len(chosen), 3, -1):
         with contextlib.suppress(ValueError):
             return top.values(chosen[:width])
