@@ -21,7 +21,7 @@ from jaxot.io import read_matrix, read_points, write_points
 FORBIDDEN = "inf,4,1\n2,inf,6\n5,3,inf\n"
 SIGNED = np.array([[1, -2, 0], [3, 4, 1], [9, 0, 5]])
 BALANCE_SPARSE = "balance m.mtx --abs --method sk --max-steps 40"
-OPTIONAL = ("matplotlib", "pypcd4", "tqdm", "trimesh")
+OPTIONAL = ("laspy", "matplotlib", "pypcd4", "tqdm", "trimesh")
 
 
 @pytest.fixture
@@ -185,7 +185,8 @@ def test_balance_a_sparse_matrix_by_absolute_value(jaxot):
         ("register a.xyz a.xyz --out ./a.xyz", "./a.xyz: this is an input"),
         ("register a.xyz a.xyz --out link.xyz", "link.xyz: this is an input"),
         ("register a.xyz a.xyz --out no/b.xyz", "no/b.xyz: its folder does not exist"),
-        ("register a.xyz a.xyz --out b.las", "b.las: the name must end in"),
+        ("register a.xyz a.xyz --out b.e57", "b.e57: the name must end in"),
+        ("register a.xyz a.xyz --out b.stl", "b.stl: STL holds only faces"),
         ("register flat.csv flat.csv --out b.obj", "b.obj: this format cannot hold 2-D"),
         ("register a.xyz a.xyz --plot b.doc", "b.doc: the name must end in"),
         ("register a.xyz a.xyz --model bent", "invalid choice: 'bent'"),
@@ -218,7 +219,7 @@ def test_a_missing_extra_is_named_before_any_work(jaxot, monkeypatch):
     assert code == 2 and "--plot needs matplotlib" in err and "jaxot[cli]" in err
 
 
-@pytest.mark.parametrize("command", ["demo", "register", "match", "assign", "balance"])
+@pytest.mark.parametrize("command", ["demo", "register", "apply", "match", "assign", "balance"])
 def test_help_has_an_example_that_parses(jaxot, command):
     code, text, _ = jaxot(f"{command} --help")
     example = re.search("Example: jaxot (.*)", text)[1]

@@ -186,7 +186,7 @@ BAD = {
     "complex.npy": (npy(POINTS + 0j), "complex"),
     "volume.npy": (npy(np.zeros((2, 2, 3))), r"\(2, 2, 3\)"),
     "cut.xyz.gz": (gzip.compress(ROWS.encode())[:-9], "gzip"),
-    "scan.las": (b"LASF\0\0\1", "LAS or LAZ format"),
+    "scan.las": (b"LASF\0\0\1", "promises 227 bytes but the file holds 7"),
     "noise.bin": (b"\x07\x01\0\0\1", "not text"),
     "far.xyz": (ROWS + "1 inf 2\n", "point 5 has an infinite"),
 }

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, NoReturn
 if TYPE_CHECKING:
     from jaxot.io.columns import Columns
 
-_POINT_FORMATS = "PLY, PCD, OBJ, OFF, STL, VTK, TetGen, NPY, or a table (XYZ, PTS, CSV, TXT)"
+_POINT_FORMATS = (
+    "PLY, PCD, LAS, LAZ, OBJ, OFF, STL, VTK, TetGen, KITTI, NPY, or a table (XYZ, PTS, CSV, TXT)"
+)
+_WHOLE = (
+    "with the faces, normals and attributes that the format can hold "
+    "(.ply .pcd .las .laz .obj .off .stl .xyz .pts .csv .tsv .txt .npy)"
+)
 _MATRIX_FORMATS = "Matrix Market, NPY, OR-Library or a table (CSV, TXT)"
 _EXIT_CODES = "Exit status: 0 converged, 1 not converged, 2 bad input, 130 interrupted."
 _PAIRS = "write the pairs, counted from 0 (.csv .tsv .txt .npy)"
@@ -26,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
         epilog=f"Start with 'jaxot demo'; 'jaxot COMMAND --help' has the options. {_EXIT_CODES}",
     )
     parser.add_argument("--version", action="version", version=f"jaxot {_version()}")
-    parser.set_defaults(out=None, plot=None)
+    parser.set_defaults(out=None, plot=None, json=False)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, summary: str, details: str, example: str) -> argparse.ArgumentParser:
@@ -83,9 +89,30 @@ def build_parser() -> argparse.ArgumentParser:
     _add_step_limit(register)
     _add_outputs(
         register,
-        out="write the moved source (.ply .pcd .obj .off .xyz .pts .csv .tsv .txt .npy)",
+        out=f"write the moved source, {_WHOLE}",
         plot="draw the clouds before and after, the matches and the convergence",
     )
+
+    apply = command(
+        "apply",
+        "move a file by a saved result",
+        "Moves, for example, a whole mesh by the transform that was found for a few of its points.",
+        "pose.json mesh.obj --out moved.obj",
+    )
+    apply.add_argument(
+        "result", metavar="RESULT", help="the .json of register or merge, or a homogeneous matrix"
+    )
+    apply.add_argument("source", metavar="FILE", help=f"points in {_POINT_FORMATS}")
+    apply.add_argument(
+        "--out", metavar="FILE", required=True, help=f"write the moved file, {_WHOLE}"
+    )
+    apply.add_argument(
+        "--as",
+        dest="name",
+        metavar="NAME",
+        help="of the poses of a merge, take that of this file (default: FILE's own)",
+    )
+    _add_columns(apply)
 
     match = command(
         "match",
@@ -145,18 +172,22 @@ def build_parser() -> argparse.ArgumentParser:
 def _add_clouds(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", help=f"points in {_POINT_FORMATS}")
     parser.add_argument("target", metavar="TARGET", help="points in any of these formats")
+    _add_columns(parser)
+    parser.add_argument(
+        "--target-columns",
+        type=_columns,
+        metavar="A,B,C",
+        help="the same for TARGET, if they differ",
+    )
+
+
+def _add_columns(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns",
         type=_columns,
         metavar="A,B,C",
         help="the coordinates in a table or NPY file: names, numbers from 0, or 'all' "
         "(default for a table: x, y and z, else the first three unless they are in doubt)",
-    )
-    parser.add_argument(
-        "--target-columns",
-        type=_columns,
-        metavar="A,B,C",
-        help="the same for TARGET, if they differ",
     )
 
 

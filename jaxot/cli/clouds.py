@@ -1,11 +1,11 @@
-"""The commands that read two point sets: `register` and `match`."""
+"""`register` and `match`, and how commands read their point sets."""
 
 import dataclasses
-import json
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,13 +13,15 @@ import jaxot
 from jaxot import plot
 from jaxot.cli.matrices import pairing
 from jaxot.cli.outputs import PLOTTED_STEPS, Outcome, entry
+from jaxot.cli.poses import matrix_lines, pose_of, read_result, transform_fields
 from jaxot.cli.progress import SOLVING, Begin
 from jaxot.core.buckets import SMALL_BUCKETS, with_buckets
-from jaxot.io import read_matrix, read_points, write_points
+from jaxot.io.cloud import Cloud
 from jaxot.io.columns import Columns
-from jaxot.io.files import naming, read_bytes, suffix, warn
-from jaxot.io.text import decode
-from jaxot.io.writers import check_dimension
+from jaxot.io.files import naming, suffix, warn
+from jaxot.io.moving import moved, moved_points
+from jaxot.io.points import read_cloud
+from jaxot.io.writers import check_holds, write_cloud
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,23 +32,17 @@ _SLOW_BUCKETS = (*SMALL_BUCKETS, *(3 * 2**power for power in range(10, 15)))
 _FEW_DIMENSIONS = 4  # Past these, time grows with the square of the size.
 
 
-class _Cloud(NamedTuple):
-    """The points without NaN, and the place of each among all the rows of its file."""
-
-    points: np.ndarray
-    places: np.ndarray
-    size: int
-
-
 def register(arguments: Namespace, begin: Begin) -> Outcome:
     """Register the points of one file to those of another."""
-    source, target = (cloud.points for cloud in _read_clouds(arguments))
-    init = _read_pose(arguments.init, source.shape[1]) if arguments.init else None
-    if arguments.out:
-        check_dimension(arguments.out, source.shape[1])
+    clouds = _read_pair(arguments, arguments.out)
+    source, target = (cloud.points[cloud.rows_seen] for cloud in clouds)
+    init = None
+    if arguments.init:
+        with naming(arguments.init):
+            init = pose_of(read_result(arguments.init, arguments.source), source.shape[1])
     begin(SOLVING)
     quick = arguments.partial and arguments.model != "tps"
-    with naming(arguments.source, arguments.target), _coarse(source, quick):
+    with naming(arguments.source, arguments.target), coarse(source, quick):
         result = jaxot.register(
             source,
             target,
@@ -57,10 +53,13 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
             max_steps=arguments.max_steps,
             history=PLOTTED_STEPS,
         )
-        return describe(source, target, result, one_to_one=not arguments.partial)
+        outcome = describe(source, target, result, one_to_one=not arguments.partial)
+    return dataclasses.replace(
+        outcome, write=lambda path: write_cloud(path, moved(clouds[0], result.transform))
+    )
 
 
-def _coarse(points: np.ndarray, quick: bool) -> AbstractContextManager[None]:
+def coarse(points: np.ndarray, quick: bool) -> AbstractContextManager[None]:
     """Fewer buckets than the library's, where padding costs far less than compiling."""
     if points.shape[1] > _FEW_DIMENSIONS:
         return with_buckets(SMALL_BUCKETS)
@@ -71,21 +70,20 @@ def describe(
     source: np.ndarray, target: np.ndarray, result: "jaxot.Registration", one_to_one: bool
 ) -> Outcome:
     """The outcome of a registration; with `one_to_one`, also its sum of squared distances."""
-    moved, matches = np.asarray(result.transform(source)), np.asarray(result.matches)
-    transform = result.transform
-    affine = transform.affine if isinstance(transform, jaxot.ThinPlateSpline) else transform
-    matrix = np.asarray(affine.homogeneous())
-    fields = {"matrix": matrix, "rmse": result.rmse, "overlap": result.overlap}
+    matches = np.asarray(result.matches)
+    fields = transform_fields(result.transform)
+    fields |= {"rmse": result.rmse, "overlap": result.overlap}
     summary = [
         entry("points", f"{len(source)} to {len(target)}, in {source.shape[1]}-D"),
-        *_matrix_lines(matrix),
+        *matrix_lines(fields["matrix"]),
         entry("rmse", f"{float(result.rmse):.6g}"),
         entry("overlap", f"{float(result.overlap):.1%}"),
     ]
-    if affine is not transform:
-        summary.append(entry("note", "the matrix is the affine part; --out has the bent points"))
+    if fields["spline"]:
+        summary.append(entry("note", "the matrix is the affine part; --out and --json also bend"))
     if one_to_one and len(source) == len(target) and np.all(matches >= 0):
-        fields["error"] = error = np.sum((moved - target[matches]) ** 2)
+        misses = moved_points(source, result.transform) - target[matches]
+        fields["error"] = error = np.sum(misses**2)
         summary.append(entry("error", f"{error:.6g} (sum of squared distances of the pairs)"))
     fields["ambiguous"] = result.ambiguous
     if result.ambiguous:
@@ -93,80 +91,59 @@ def describe(
 
     def draw(figure: "Figure") -> None:
         figure.set_size_inches(11, 10)
-        axes = [figure.add_subplot(2, 2, place, **_projection(source)) for place in (1, 2, 3)]
+        axes = [figure.add_subplot(2, 2, place, **projection(source)) for place in (1, 2, 3)]
         plot.before_and_after(source, target, result, axes=axes[:2])
         plot.matches(source, target, result, ax=axes[2])
         plot.convergence(result, ax=figure.add_subplot(2, 2, 4)).set_title("convergence")
 
-    return Outcome(result, fields, summary, lambda path: write_points(path, moved), draw)
+    return Outcome(result, fields, summary, draw=draw)
 
 
 def match(arguments: Namespace, begin: Begin) -> Outcome:
     """Pair the points of two files. Indices count all the rows of a file, with NaN or not."""
-    source, target = _read_clouds(arguments)
+    clouds = _read_pair(arguments)
+    source, target = (cloud.points[cloud.rows_seen] for cloud in clouds)
     begin(SOLVING)
-    with naming(arguments.source, arguments.target), _coarse(source.points, quick=False):
-        cost = jaxot.Points(source.points, target.points)
-        result = jaxot.assign(cost, max_steps=arguments.max_steps)
-    partners, cols = np.asarray(result.cols), np.full(source.size, -1)
-    cols[source.places] = np.where(partners >= 0, target.places[partners], -1)
+    with naming(arguments.source, arguments.target), coarse(source, quick=False):
+        result = jaxot.assign(jaxot.Points(source, target), max_steps=arguments.max_steps)
+    partners, cols = np.asarray(result.cols), np.full(len(clouds[0].points), -1)
+    cols[clouds[0].rows_seen] = np.where(partners >= 0, clouds[1].rows_seen[partners], -1)
 
     def draw(figure: "Figure") -> None:
         figure.set_size_inches(7, 7)
-        ax = figure.add_subplot(**_projection(source.points))
-        plot.matches(source.points, target.points, result, ax=ax)
+        plot.matches(source, target, result, ax=figure.add_subplot(**projection(source)))
 
     return dataclasses.replace(pairing(result, cols, ("source", "target")), draw=draw)
 
 
-def _read_clouds(arguments: Namespace) -> tuple[_Cloud, _Cloud]:
-    source = _read_cloud(arguments.source, arguments.columns)
-    target = _read_cloud(arguments.target, arguments.target_columns or arguments.columns)
-    first, second = source.points.shape[1], target.points.shape[1]
-    with naming(arguments.source, arguments.target):
-        if first != second:
-            raise ValueError(
-                f"the points have {first} coordinates in one and {second} in the other"
-            )
+def _read_pair(arguments: Namespace, out: str | None = None) -> tuple[Cloud, Cloud]:
+    source = read_input(arguments.source, arguments.columns, out)
+    target = read_input(arguments.target, arguments.target_columns or arguments.columns)
+    check_dimensions([arguments.source, arguments.target], [source.points, target.points])
     return source, target
 
 
-def _read_cloud(path: str, columns: Columns) -> _Cloud:
-    rows = read_points(path, columns=columns, keep_nan=True)
-    places = np.flatnonzero(~np.isnan(rows).any(axis=1))
-    if len(places) < len(rows):
-        warn(path, f"left out {len(rows) - len(places)} of {len(rows)} points with missing values")
-    return _Cloud(rows[places], places, len(rows))
+def read_input(path: str, columns: Columns, out: str | None = None) -> Cloud:
+    """A file's points, and all else in it if it is to be written to `out`."""
+    cloud = read_cloud(path, columns, whole=out is not None and suffix(out) != ".json")
+    if out is not None:
+        check_holds(out, cloud)
+    if absent := len(cloud.points) - len(cloud.rows_seen):
+        warn(path, f"left out {absent} of {len(cloud.points)} points with missing values")
+    return cloud
 
 
-def _read_pose(path: str, dimension: int) -> np.ndarray:
-    side = dimension + 1
-    with naming(path):
-        try:
-            is_report = suffix(path) == ".json"
-            pose = (
-                np.array(json.loads(decode(read_bytes(path)))["matrix"], float)
-                if is_report
-                else read_matrix(path)
-            )
-        except json.JSONDecodeError as error:
-            raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}") from error
-        except (KeyError, TypeError) as error:
-            raise ValueError("this is not a JSON object with a 'matrix'") from error
-        if not isinstance(pose, np.ndarray) or pose.shape != (side, side):
-            raise ValueError(f"a pose in {dimension}-D is a dense {side} x {side} matrix")
-        if not (np.isfinite(pose).all() and np.allclose(pose[-1], np.eye(side)[-1])):
-            raise ValueError("a pose is finite, and its last row is zeros and then 1")
-    return pose
+def check_dimensions(paths: Sequence[str], clouds: Sequence[np.ndarray]) -> None:
+    """Refuse files whose points differ in dimension."""
+    for path, points in zip(paths, clouds, strict=True):
+        first, other = clouds[0].shape[1], points.shape[1]
+        with naming(paths[0], path):
+            if first != other:
+                raise ValueError(
+                    f"the points have {first} coordinates in one and {other} in the other"
+                )
 
 
-def _matrix_lines(matrix: np.ndarray) -> list[str]:
-    """Twelve decimals, as map coordinates multiply the rounding of a rotation by millions."""
-    cells = [[f"{value + 0.0:.12f}" for value in row] for row in matrix.round(12)]
-    width = max(len(cell) for row in cells for cell in row)
-    rows = (" ".join(cell.rjust(width) for cell in row) for row in cells)
-    return [entry("" if index else "matrix", row) for index, row in enumerate(rows)]
-
-
-def _projection(points: np.ndarray) -> dict[str, str]:
+def projection(points: np.ndarray) -> dict[str, str]:
+    """The options of axes that suit these points."""
     return {"projection": "3d"} if points.shape[1] > 2 else {}

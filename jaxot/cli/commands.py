@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 import jax
 
-from jaxot.cli import clouds, demo, matrices
+from jaxot.cli import apply, clouds, demo, matrices
 from jaxot.cli.cache import cached_programs
 from jaxot.cli.interrupt import writing
 from jaxot.cli.outputs import Outcome, check_destinations, save_picture
@@ -16,14 +16,15 @@ from jaxot.cli.progress import COMPILING, progress
 from jaxot.core.status import SolveWarning, Status
 from jaxot.io import FileWarning
 from jaxot.io.files import suffix, write_bytes
-from jaxot.io.writers import MATRIX_SUFFIXES, PAIR_SUFFIXES, POINT_SUFFIXES
+from jaxot.io.writers import CLOUD_SUFFIXES, MATRIX_SUFFIXES, PAIR_SUFFIXES
 
 _COMMANDS = {
     "demo": (demo.demo, ()),
-    "register": (clouds.register, POINT_SUFFIXES),
-    "match": (clouds.match, PAIR_SUFFIXES),
-    "assign": (matrices.assign, PAIR_SUFFIXES),
-    "balance": (matrices.balance, MATRIX_SUFFIXES),
+    "register": (clouds.register, (*CLOUD_SUFFIXES, ".json")),
+    "apply": (apply.apply, CLOUD_SUFFIXES),
+    "match": (clouds.match, (*PAIR_SUFFIXES, ".json")),
+    "assign": (matrices.assign, (*PAIR_SUFFIXES, ".json")),
+    "balance": (matrices.balance, (*MATRIX_SUFFIXES, ".json")),
 }
 _NO_ANSWER = (Status.INFEASIBLE, Status.NO_TOTAL_SUPPORT)
 
@@ -44,7 +45,7 @@ def execute(arguments: Namespace, inputs: list[str]) -> int:
         print(outcome.as_json() if arguments.json else outcome.as_text(), flush=True)
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return int(outcome.status != Status.CONVERGED)
+    return int(outcome.failed or outcome.status not in (None, Status.CONVERGED))
 
 
 def _avoid_tpu() -> None:

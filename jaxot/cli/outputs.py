@@ -31,23 +31,30 @@ _MOST_PRINTED = 20
 class Outcome:
     """A solver's result, with the ways to show it."""
 
-    result: Result
+    result: Result | None
+    """None where no single solver gives the status."""
     fields: dict[str, Any]
     """What `--json` holds besides the status and the steps."""
     summary: list[str]
     write: Callable[[str], None] | None = None
     draw: Callable[["Figure"], object] | None = None
+    failed: bool = False
+    """Whether there is no answer, whatever a solver says."""
 
     @property
-    def status(self) -> Status:
-        return Status(int(self.result.status))
+    def status(self) -> Status | None:
+        return None if self.result is None else Status(int(self.result.status))
 
     def as_json(self) -> str:
-        fields = {"status": self.status.name, **self.fields, "steps": self.result.steps}
-        return json.dumps({key: _plain(value) for key, value in fields.items()}, allow_nan=False)
+        fields = self.fields
+        if self.result is not None:
+            fields = {"status": Status(int(self.result.status)).name, **fields}
+            fields["steps"] = self.result.steps
+        return json.dumps(_plain(fields), allow_nan=False)
 
     def as_text(self) -> str:
-        return "\n".join([entry("status", self.status.name), *self.summary])
+        status = [] if self.status is None else [entry("status", self.status.name)]
+        return "\n".join([*status, *self.summary])
 
 
 def entry(name: str, value: object) -> str:
@@ -67,7 +74,7 @@ def check_destinations(
     inputs: Sequence[str], out: str | None, out_suffixes: Sequence[str], plot: str | None
 ) -> None:
     """Refuse, before any work is done, what could not be written or would replace an input."""
-    for path, suffixes in ((out, (*out_suffixes, ".json")), (plot, _PICTURE_SUFFIXES)):
+    for path, suffixes in ((out, out_suffixes), (plot, _PICTURE_SUFFIXES)):
         if path is None:
             continue
         if any(_is_same_file(path, source) for source in inputs):
@@ -100,6 +107,8 @@ def _plain(value: Any) -> Any:
     """Python's own numbers and lists, with None for what JSON cannot hold."""
     if hasattr(value, "shape"):
         value = np.asarray(value).tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from jaxot.cli.interrupt import INTERRUPTED
 
-_INPUTS = ("source", "target", "init", "matrix")
+_INPUTS = ("result", "source", "target", "init", "matrix")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

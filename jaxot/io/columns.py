@@ -15,12 +15,20 @@ from jaxot.io.values import is_whole
 Columns = Sequence[str | int] | Literal["all"] | None
 
 
-def coordinates(table: Table, columns: Columns, path: PathLike) -> np.ndarray:
-    """The columns asked for, else those that the header names, else what the values suggest."""
+def coordinates(table: Table, columns: Columns, path: PathLike) -> tuple[np.ndarray, list[int]]:
+    """The points and their columns: as asked, else as named, else as the values suggest."""
     if columns == "all":
-        return table.values(table.data_columns())
-    if columns is not None:
-        return table.values([_find(table, column) for column in columns])
+        axes = table.data_columns()
+    else:
+        axes = _named(table, path) if columns is None else [_find(table, c) for c in columns]
+    if axes:
+        return table.values(axes), axes
+    points = unnamed_coordinates(table, path)
+    return points, table.data_columns()[: points.shape[1]]
+
+
+def _named(table: Table, path: PathLike) -> list[int]:
+    """The columns that a header names as coordinates, if any does."""
     for heading in table.headings:
         names = table.aligned(heading)
         if names and (sets := axis_sets(names)):
@@ -29,12 +37,12 @@ def coordinates(table: Table, columns: Columns, path: PathLike) -> np.ndarray:
             if axes != sorted(axes) and keeps_file_order(names, axes, table.numeric):
                 warn(path, f"read the columns in the file's order; for x, y, z, {advice(axes)}")
                 axes = sorted(axes)
-            return table.values(axes)
+            return axes
         if names == ["x"]:
-            return table.values([0])
+            return [0]
         if not names:
             _refuse_misfit(table, heading)
-    return unnamed_coordinates(table, path)
+    return []
 
 
 def _find(table: Table, column: str | int) -> int:

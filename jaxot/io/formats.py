@@ -5,6 +5,7 @@ import re
 from jaxot.io.files import PathLike, suffix
 
 _HEAD_BYTES = 2**16
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")  # No text has these.
 _NOTES = r"(?:\s*#.*\n)*+\s*"
 _LINE = r"(?:.*\n)*?[ \t]*"
 _OBJ_LINE = r"[ \t]*(?:(?:v[tnp]?|[fglops]|mtllib|usemtl)(?:[ \t].*)?|#.*|)\n"
@@ -51,8 +52,8 @@ FOREIGN_TEXT = {
     "XML": r"\s*<(?:\?xml|!DOCTYPE|VTKFile|html)",
     "g2o": r"VERTEX_(?:SE[23]|XY)",
 }
-_FOREIGN_BINARY: dict[str, bytes | tuple[bytes, ...]] = {
-    "LAS or LAZ": b"LASF",
+_BINARY: dict[str, bytes | tuple[bytes, ...]] = {
+    "LAS": b"LASF",
     "E57": b"ASTM-E57",
     "ZIP (such as Excel or NPZ)": b"PK\3\4",
     "Excel 97": b"\xd0\xcf\x11\xe0",
@@ -73,7 +74,7 @@ _FOREIGN_BINARY: dict[str, bytes | tuple[bytes, ...]] = {
 
 def identify(content: bytes, path: PathLike) -> str | None:
     """The name of the format, or None for what can only be a table."""
-    for name, start in _FOREIGN_BINARY.items():
+    for name, start in _BINARY.items():
         if content.startswith(start):
             return name
     # Keywords are ASCII, so without the padding and marks of Unicode they match in any encoding.
@@ -82,6 +83,7 @@ def identify(content: bytes, path: PathLike) -> str | None:
     return (
         _first_match(_CERTAIN, head)
         or _SUFFIXES.get(suffix(path))
+        or ("KITTI" if suffix(path) == ".bin" and _CONTROL.search(content) else None)
         or _first_match(_LIKELY | FOREIGN_TEXT, head)
         or ("TetGen" if _is_node_list(head, len(content)) else None)
     )

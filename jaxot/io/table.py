@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxot.io import text
 from jaxot.io.files import check_count
-from jaxot.io.names import is_index
+from jaxot.io.names import axis_sets, is_index
 from jaxot.io.text import Line
 
 _DELIMITERS = (";", "\t", "|", ",", None)
@@ -23,7 +23,7 @@ _WRAPPED_CELL = re.compile(  # A lone quote in a cell is a ditto mark, and opens
 )
 _FILLER = re.compile(r'[\s,;|":=-]*')
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*\])")
-_DECLARATION = re.compile(r"\s*(?:columns?|fields|variables|format|header|names)\s*[:=]\s*")
+_DECLARATION = re.compile(r"\s*(?:columns?|fields|variables|format|header|names)\s*[:=]\s*", re.I)
 TOTAL_NAMES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _SAMPLE_CELLS = 3000
 _EXCERPT_LINES = 2000  # From the top of a long table, and as many from the rest.
@@ -37,6 +37,8 @@ class Heading(NamedTuple):
     is_comment: bool
     is_declared: bool
     """Whether the line says that it names the columns, as in `# columns = id,x,y,z`."""
+    spelled: list[str]
+    """The names as they are written."""
 
 
 class Table(NamedTuple):
@@ -52,6 +54,8 @@ class Table(NamedTuple):
     """How many names a header may have: text and empty cells at the end need none."""
     numbers: np.ndarray | None = None
     """Every cell of a long table of plain numbers. Its `rows` are then only an excerpt."""
+    content: bytes = b""
+    """The file of such a table."""
 
     def values(self, columns: Sequence[int], missing: bool = True) -> np.ndarray:
         """The chosen columns as float64."""
@@ -63,6 +67,12 @@ class Table(NamedTuple):
     def top(self, count: int) -> "Table":
         """The first rows."""
         return self._replace(rows=self.rows[:count], numbers=None)
+
+    def every_row(self) -> list[Line]:
+        """The rows as text, also of a long table."""
+        if self.numbers is None:
+            return self.rows
+        return text.numbered(text.decode(self.content))[-len(self.numbers) :]
 
     def aligned(self, heading: Heading) -> list[str] | None:
         """One name a column, or None if the heading does not fit the rows."""
@@ -79,6 +89,14 @@ class Table(NamedTuple):
         """The nearest header that fits the rows, if there is one."""
         fitting = (self.aligned(heading) for heading in self.headings if not heading.is_comment)
         return next(filter(None, fitting), [])
+
+    def spelled_names(self) -> list[str]:
+        """As they are written, the names beside those of the axes, or else the nearest header."""
+        fitting = [heading for heading in self.headings if self.aligned(heading)]
+        with_axes = [heading for heading in fitting if axis_sets(heading.names)]
+        for heading in with_axes or [heading for heading in fitting if not heading.is_comment]:
+            return self.aligned(heading._replace(names=heading.spelled)) or []
+        return []
 
     def data_columns(self) -> list[int]:
         """The numeric columns, less those at the start that are named as an index."""
@@ -118,7 +136,7 @@ def read_table(content: bytes) -> Table:
             above = table.rows[0].number - 1
             numbers = np.loadtxt(lines, delimiter=table.delimiter, comments=None, skiprows=above)
             if numbers.shape[1:] == (table.widths[-1],) and above < _EXCERPT_LINES // 2:
-                return table._replace(numbers=numbers)
+                return table._replace(numbers=numbers, content=content)
     return find_table(*content_lines(text.decode(content)))
 
 
@@ -260,7 +278,12 @@ def _heading(line: Line, delimiter: str | None, is_comment: bool) -> Heading:
         plain = plain[declaration.end() :]
     if delimiter is None or delimiter not in plain:  # Headers are often typed by hand.
         delimiter = next((mark for mark in ";,\t" if mark in plain.strip()), None)
-    return Heading(line.number, text.split(plain, delimiter), is_comment, bool(declaration))
+    names = text.split(plain, delimiter)
+    spelled = text.split(
+        _DECLARATION.sub("", line.text, 1) if declaration else line.text, delimiter
+    )
+    spelled = spelled if len(spelled) == len(names) else names
+    return Heading(line.number, names, is_comment, bool(declaration), spelled)
 
 
 def _counted_rows(promised: int, lines: list[Line]) -> list[Line]:

@@ -68,6 +68,14 @@ def numbered(
     return list(itertools.islice(kept, most))
 
 
+def after_keyword(lines: list[Line], keyword: str) -> list[Line]:
+    """The rest of each line that starts with the keyword."""
+    parts = ((line.number, line.text.split(None, 1)) for line in lines)
+    return [
+        Line(number, "".join(rest) or "?") for number, (first, *rest) in parts if first == keyword
+    ]
+
+
 def split(text: str, delimiter: str | None = None) -> list[str]:
     """The cells of a line, without quotes and padding. No delimiter means blanks."""
     if '"' in text:
@@ -177,6 +185,30 @@ def all_numbers(lines: Sequence[Line]) -> np.ndarray:
     rows = [line.text.split() for line in lines]
     places = [line.number for line, row in zip(lines, rows, strict=True) for _ in row]
     return parse([cell for row in rows for cell in row], places, None, missing=False)
+
+
+def ragged_numbers(lines: Sequence[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The numbers of the lines in one row, and where each line starts and ends in it."""
+    widths = np.array([len(line.text.split()) for line in lines], int)
+    is_even = len(set(widths.tolist())) == 1
+    values = numbers(lines, range(widths[0])).ravel() if is_even else all_numbers(lines)
+    return values, np.cumsum(widths) - widths, np.cumsum(widths)
+
+
+def list_sizes(
+    values: np.ndarray, places: np.ndarray, ends: np.ndarray, lines: Sequence[Line]
+) -> np.ndarray:
+    """The number at each line's place, which counts values that follow it before the line ends."""
+    sizes = values.take(places, mode="clip")
+    check_lines((sizes >= 0) & (sizes % 1 == 0) & (places + sizes < ends), lines)
+    return sizes.astype(int)
+
+
+def check_lines(is_complete: np.ndarray, lines: Sequence[Line]) -> None:
+    """Refuse the first line that lacks values."""
+    if not is_complete.all():
+        line = lines[int(is_complete.argmin())]
+        raise ValueError(f"line {line.number}: {quote(line.text)} has too few values")
 
 
 def _decimal_mark(cells: Sequence[str], places: Sequence[int], delimiter: str | None) -> str:

@@ -1,22 +1,36 @@
 """Write points and matrices atomically, with every digit, in the format that the name says."""
 
-import io
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxot.costs import Edges
-from jaxot.io.files import PathLike, check_size, naming, suffix, write_bytes
+from jaxot.io.cloud import COLOUR, Cloud, Encoded, stacked
+from jaxot.io.extras import require
+from jaxot.io.files import PathLike, check_size, naming, suffix, warn, write_bytes
+from jaxot.io.las import encode_las
+from jaxot.io.npy import as_npy
+from jaxot.io.obj import encode_obj
+from jaxot.io.off import encode_off
+from jaxot.io.pcd import encode_pcd
+from jaxot.io.ply import encode_ply
+from jaxot.io.stl import encode_stl
+from jaxot.io.tabular import DELIMITERS, encode_pts, encode_table
 
-TABLE_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
-POINT_SUFFIXES = (".ply", ".pcd", ".obj", ".off", ".npy", ".xyz", ".pts", *TABLE_DELIMITERS)
-MATRIX_SUFFIXES = (".mtx", ".npy", *TABLE_DELIMITERS)
-PAIR_SUFFIXES = (".npy", *TABLE_DELIMITERS)
+POINT_SUFFIXES = (".ply", ".pcd", ".obj", ".off", ".npy", ".xyz", ".pts", *DELIMITERS)
+"""These hold any points exactly."""
+CLOUD_SUFFIXES = (*POINT_SUFFIXES, ".las", ".laz", ".stl")
+MATRIX_SUFFIXES = (".mtx", ".npy", *DELIMITERS)
+PAIR_SUFFIXES = (".npy", *DELIMITERS)
 DIMENSION_NOTE = "jaxot dimension"
 """Starts the comment that gives the dimension, where a reader would otherwise assume 3."""
 
-_THREE_DIMENSIONAL = (".ply", ".pcd", ".xyz", ".pts")
+_PADDED = (".ply", ".pcd", ".xyz", ".pts")
+_DIMENSIONS: dict[str, tuple[int, ...]] = {".ply": (2, 3), ".pcd": (2, 3)}
+_DIMENSIONS |= dict.fromkeys((".obj", ".off", ".stl", ".las", ".laz"), (3,))
+_TABLES = (".xyz", *DELIMITERS)
 
 
 def check_suffix(path: PathLike, allowed: Sequence[str]) -> str:
@@ -27,20 +41,25 @@ def check_suffix(path: PathLike, allowed: Sequence[str]) -> str:
     return suffix(path)
 
 
-def check_dimension(path: PathLike, dimension: int) -> None:
-    """Refuse a format that cannot hold points of this dimension."""
-    allowed = {".ply": (2, 3), ".pcd": (2, 3), ".obj": (3,), ".off": (3,)}.get(suffix(path))
-    if allowed and dimension not in allowed:
-        with naming(path):
-            raise ValueError(f"this format cannot hold {dimension}-D points; use .npy or .csv")
+def check_holds(path: PathLike, cloud: Cloud) -> None:
+    """Refuse a format that cannot hold these points at all, or whose library is missing."""
+    kind, d = suffix(path), cloud.points.shape[1]
+    with naming(path):
+        if d not in _DIMENSIONS.get(kind, (d,)):
+            raise ValueError(f"this format cannot hold {d}-D points; use .npy or .csv")
+        if kind == ".stl" and not cloud.faces:
+            raise ValueError("STL holds only faces, and these points have none; use .ply")
+    for module in {".las": ["laspy"], ".laz": ["laspy", "lazrs"]}.get(kind, ()):
+        require(module, f"writing {kind[1:].upper()}")
 
 
 def write_points(path: PathLike, points: ArrayLike) -> None:
-    """Write (n, d) points as PLY, PCD, OBJ, OFF, NPY, XYZ, PTS, CSV, TSV or TXT.
+    """Write (n, d) points as PLY, PCD, LAS, LAZ, OBJ, OFF, NPY, XYZ, PTS, CSV, TSV or TXT.
 
     The file appears whole or not at all. A name that ends in `.gz` is compressed. Other programs
     need three coordinates in PLY, PCD, XYZ and PTS, so those are filled with zeros, which
-    `read_points` removes again.
+    `read_points` removes again. Float32 stays so in PLY, PCD and NPY. LAS and LAZ round the
+    points, to about nine digits of their extent.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -48,22 +67,53 @@ def write_points(path: PathLike, points: ArrayLike) -> None:
     ...     path.read_text()
     'x,y\\n0.1,2.0\\n'
     """
-    kind, array = check_suffix(path, POINT_SUFFIXES), _two_dimensional(points)
-    n, d = array.shape
-    check_dimension(path, d)
-    if d < 3 and kind in _THREE_DIMENSIONAL:
-        array = np.pad(array, ((0, 0), (0, 3 - d)))
-    note = f"{DIMENSION_NOTE} {d}\n" if d > 3 or d < array.shape[1] else ""
-    if kind == ".npy":
-        content = _npy(array)
-    elif kind == ".ply":
-        content = _header(kind, n, d, note).encode() + array.astype("<f8").tobytes()
-    elif kind == ".obj":
-        content = _lines([["v", *point] for point in array.tolist()])
-    else:
-        rows = _lines(array.tolist(), TABLE_DELIMITERS.get(kind, " "))
-        content = _header(kind, n, d, note).encode() + rows
-    write_bytes(path, content)
+    is_single = getattr(points, "dtype", None) == np.float32
+    write_cloud(path, Cloud(_two_dimensional(points), is_single=is_single), keep_nan=True)
+
+
+def write_cloud(path: PathLike, cloud: Cloud, keep_nan: bool = False) -> None:
+    """Write all of a cloud that the format can hold, and warn of the rest.
+
+    Rows with NaN are left out, unless faces or a grid count on their places.
+    """
+    kind = check_suffix(path, CLOUD_SUFFIXES)
+    check_holds(path, cloud)
+    is_las = kind in (".las", ".laz")
+    is_native = cloud.native.format == ("LAS" if is_las else kind[1:].upper())
+    lost = [] if is_native else list(cloud.native.words)
+    if cloud.faces and kind not in (".ply", ".obj", ".off", ".stl"):
+        cloud, lost = dataclasses.replace(cloud, faces={}), ["faces", *lost]
+    if is_las or not (keep_nan or (is_native and cloud.native.words)):
+        cloud = cloud.seen()
+    if not (is_native or kind in _TABLES):
+        cloud = cloud.standard()
+    with naming(path):
+        encoded = _encoded(cloud, kind)
+    write_bytes(path, encoded.content)
+
+    colours = stacked(cloud.attributes, COLOUR)
+    is_narrowed = COLOUR[0] in encoded.attributes and not (is_native or is_las or kind in _TABLES)
+    if is_narrowed and colours is not None and np.any(colours[colours > 255] % 257.0):
+        lost.append("the low 8 bits of the colours")
+    if lost := [*cloud.missing(encoded.attributes, encoded.faces), *lost, *encoded.lost]:
+        warn(path, f"written without {', '.join(lost)}")
+
+
+def _encoded(cloud: Cloud, kind: str) -> Encoded:
+    d = cloud.points.shape[1]
+    if is_padded := d < 3 and kind in _PADDED:
+        cloud = dataclasses.replace(cloud, points=np.pad(cloud.points, ((0, 0), (0, 3 - d))))
+    note = f"{DIMENSION_NOTE} {d}" if d > 3 or is_padded else ""
+    match kind:
+        case ".ply" | ".pcd" | ".pts":
+            return {".ply": encode_ply, ".pcd": encode_pcd, ".pts": encode_pts}[kind](cloud, note)
+        case ".obj" | ".off" | ".stl":
+            return {".obj": encode_obj, ".off": encode_off, ".stl": encode_stl}[kind](cloud)
+        case ".las" | ".laz":
+            return encode_las(cloud, compress=kind == ".laz")
+        case ".npy":
+            return Encoded(as_npy(cloud.coordinates()))
+    return encode_table(cloud, note, kind)
 
 
 def write_matrix(path: PathLike, matrix: ArrayLike | Edges) -> None:
@@ -98,7 +148,7 @@ def write_matrix(path: PathLike, matrix: ArrayLike | Edges) -> None:
         banner = b"%%MatrixMarket matrix array real general\n"
         content = banner + _lines([array.shape, *array.T.reshape(-1, 1).tolist()])
     else:
-        content = _npy(array) if kind == ".npy" else _lines(array.tolist(), TABLE_DELIMITERS[kind])
+        content = as_npy(array) if kind == ".npy" else _lines(array.tolist(), DELIMITERS[kind])
     return write_bytes(path, content)
 
 
@@ -106,39 +156,8 @@ def write_pairs(path: PathLike, cols: np.ndarray, names: Sequence[str]) -> None:
     """Write an assignment: as it is to NPY, or its pairs under two names to a table."""
     kind = check_suffix(path, PAIR_SUFFIXES)
     pairs = [(row, col) for row, col in enumerate(cols.tolist()) if col >= 0]
-    content = _npy(cols) if kind == ".npy" else _lines([names, *pairs], TABLE_DELIMITERS[kind])
+    content = as_npy(cols) if kind == ".npy" else _lines([names, *pairs], DELIMITERS[kind])
     write_bytes(path, content)
-
-
-def _header(kind: str, n: int, d: int, note: str) -> str:
-    """What stands above n points of dimension d, with any note as a comment."""
-    comment = note and f"# {note}"
-    match kind:
-        case ".ply":
-            properties = "".join(f"property double {axis}\n" for axis in "xyz")
-            return (
-                f"ply\nformat binary_little_endian 1.0\n{note and f'comment {note}'}"
-                f"element vertex {n}\n{properties}end_header\n"
-            )
-        case ".pcd":  # As text, since many readers of binary PCD assume float32.
-            return (
-                f"{comment}VERSION 0.7\nFIELDS x y z\nSIZE 8 8 8\nTYPE F F F\nCOUNT 1 1 1\n"
-                f"WIDTH {n}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {n}\nDATA ascii\n"
-            )
-        case ".off":
-            return f"OFF\n{n} 0 0\n"
-        case ".pts":  # Its readers allow no line but the count.
-            return f"{n} {comment}" if comment else f"{n}\n"
-        case ".csv":
-            return ",".join("xyz"[:d] if d <= 3 else (f"axis_{i}" for i in range(d))) + "\n"
-    return comment
-
-
-def _npy(array: np.ndarray) -> bytes:
-    """The content of an NPY file."""
-    file = io.BytesIO()
-    np.save(file, array)
-    return file.getvalue()
 
 
 def _two_dimensional(values: ArrayLike) -> np.ndarray:
