@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["before_and_after", "convergence", "matches", "plan", "registration"]
+__all__ = ["before_and_after", "convergence", "matches", "plan", "registration", "scans"]
 
 Motion = Registration | Callable[[np.ndarray], ArrayLike]
 """A registration, or a transform or any other function of points."""
@@ -56,6 +56,30 @@ def registration(
         ax.scatter(*cloud.T, lw=0, **style)
     _frame(ax, np.concatenate([source, target]))
     ax.legend(loc="upper right", frameon=False, markerscale=max(1, np.sqrt(20 / size)))
+    return ax
+
+
+def scans(
+    clouds: Sequence[ArrayLike], *, labels: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw (n_k, d) clouds where they lie, each in its own colour. Large ones are thinned.
+
+    >>> points = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]])
+    >>> len(scans([points, points + 1, points[:2]]).collections)
+    3
+    """
+    if len(clouds) == 0 or (labels is not None and len(labels) != len(clouds)):
+        raise ValueError("expected at least one cloud, and any labels to be one for each")
+    arrays = [_clouds(clouds[0], cloud)[1] for cloud in clouds]
+    if ax is None:
+        ax = _new_axes(_new_figure(), arrays[0].shape[1])
+    shown = [_shown(_thin(cloud, 4 * _MOST_POINTS // len(arrays)), ax) for cloud in arrays]
+    size = np.clip(16000 / max(sum(map(len, shown)), 1), 1.5, 25)
+    style: dict[str, Any] = {"s": size, "lw": 0, "alpha": 0.7}
+    dots = [ax.scatter(*cloud.T, **style) for cloud in shown]
+    _frame(ax, np.concatenate(shown))
+    if labels is not None:
+        ax.legend(dots, labels, loc="upper right", frameon=False, markerscale=np.sqrt(25 / size))
     return ax
 
 

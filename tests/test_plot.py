@@ -34,6 +34,14 @@ def test_before_and_after_move_only_the_source(ax):
         np.testing.assert_array_equal(clouds["target"], TARGET)
 
 
+def test_scans_each_have_a_colour_and_a_label(ax):
+    assert plot.scans([SOURCE, TARGET[:2]], labels=["a.ply", "b.ply"], ax=ax) is ax
+    first, second = ax.collections
+    np.testing.assert_array_equal(second.get_offsets(), TARGET[:2])
+    assert not np.array_equal(first.get_facecolor(), second.get_facecolor())
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a.ply", "b.ply"]
+
+
 def test_matches_join_partners_only(ax):
     assert plot.matches(SOURCE, TARGET, np.array([2, -1, 0]), ax=ax) is ax
     segments = ax.lines[0].get_xydata().reshape(-1, 3, 2)[:, :2]
