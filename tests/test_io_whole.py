@@ -315,6 +315,13 @@ def test_a_table_keeps_its_other_columns_as_they_are_written(move):
         assert ply_vertices(move("a.csv", LABELLED, ".ply"))["Weight"].tolist() == [0.5, 2]
 
 
+@pytest.mark.parametrize("suffix", [".txt", ".tsv", ".xyz"])
+def test_labels_with_blanks_or_no_text_stay_in_their_column(move, suffix):
+    content = 'x,y,z,note,w\n1,2,3,"a\tb",4\n5,6,7,,8\n0,1,0,"6"" pipe",9\n'
+    found = read_cloud(move("a.csv", content, suffix)).attributes
+    assert found["w"].tolist() == [4, 8, 9] and found["note"][1:].tolist() == ["", '6" pipe']
+
+
 def test_a_long_table_keeps_every_digit_of_its_labels(move):
     content = "x,y,z,t\n" + "".join(f"0.5,{i},2,{2**60 + i}\n" for i in range(9000))
     found = np.loadtxt(move("a.csv", content, ".txt"), np.int64, usecols=3)

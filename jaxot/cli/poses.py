@@ -35,11 +35,10 @@ def matrix_lines(matrix: np.ndarray) -> list[str]:
 def read_result(path: str, file: str) -> dict[str, Any]:
     """A saved result, or a bare matrix as one. Of the poses of a merge, it is that of `file`."""
     with naming(path):
-        content = read_bytes(path) if os.path.isfile(path) else b""
-        if suffix(path) != ".json" and not content.startswith(b"{"):
+        if suffix(path) != ".json":
             return {"matrix": read_matrix(path), "spline": None}
         try:
-            result = json.loads(decode(content or read_bytes(path)))
+            result = json.loads(decode(read_bytes(path)))
         except json.JSONDecodeError as error:
             raise ValueError(f"line {error.lineno} is not valid JSON: {error.msg}") from error
         match result:

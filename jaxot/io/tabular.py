@@ -48,5 +48,5 @@ def encode_pts(cloud: Cloud, note: str) -> Encoded:
 
 
 def _quoted(cell: str, delimiter: str) -> str:
-    is_plain = not re.search(f'["{delimiter}]', cell) and (cell or delimiter != " ")
-    return cell if is_plain else '"' + cell.replace('"', '""') + '"'
+    needs_quotes = r'["\s]|^$' if delimiter == " " else f'["{delimiter}]'
+    return '"' + cell.replace('"', '""') + '"' if re.search(needs_quotes, cell) else cell
