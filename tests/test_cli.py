@@ -13,8 +13,9 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from jaxot.cli import commands, demo, main
+from jaxot.cli import clouds, commands, demo, main
 from jaxot.cli.arguments import build_parser
+from jaxot.cli.interrupt import writing
 from jaxot.cli.progress import progress
 from jaxot.io import read_matrix, read_points, write_points
 
@@ -86,7 +87,12 @@ def test_demo_needs_no_extra(jaxot, monkeypatch):
     assert "pose error" in jaxot("demo")[1]
 
 
-def test_register_finds_any_pose_in_map_coordinates(jaxot):
+def test_register_finds_any_pose_in_map_coordinates(jaxot, monkeypatch):
+    def move_unlocked(*arguments, move=clouds.moved):
+        assert not writing.locked()  # A spline would compile, and wait for the lock to save that.
+        return move(*arguments)
+
+    monkeypatch.setattr(clouds, "moved", move_unlocked)
     # At the size of the demo, one compiled program serves both.
     rotation, moved = write_posed_pair(demo.POINTS, 150, offset=np.array([5e5, 5e6, 100]))
     code, report, err = jaxot("register a.ply b.csv --json --out c.xyz --plot c.png")

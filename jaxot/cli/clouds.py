@@ -54,9 +54,10 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
             history=PLOTTED_STEPS,
         )
         outcome = describe(source, target, result, one_to_one=not arguments.partial)
-    return dataclasses.replace(
-        outcome, write=lambda path: write_cloud(path, moved(clouds[0], result.transform))
-    )
+    if not (_is_cloud(arguments.out) and np.isfinite(outcome.fields["matrix"]).all()):
+        return outcome
+    cloud = moved(clouds[0], result.transform)
+    return dataclasses.replace(outcome, write=lambda path: write_cloud(path, cloud))
 
 
 def coarse(points: np.ndarray, quick: bool) -> AbstractContextManager[None]:
@@ -125,12 +126,16 @@ def _read_pair(arguments: Namespace, out: str | None = None) -> tuple[Cloud, Clo
 
 def read_input(path: str, columns: Columns, out: str | None = None) -> Cloud:
     """A file's points, and all else in it if it is to be written to `out`."""
-    cloud = read_cloud(path, columns, whole=out is not None and suffix(out) != ".json")
+    cloud = read_cloud(path, columns, whole=_is_cloud(out))
     if out is not None:
         check_holds(out, cloud)
     if absent := len(cloud.points) - len(cloud.rows_seen):
         warn(path, f"left out {absent} of {len(cloud.points)} points with missing values")
     return cloud
+
+
+def _is_cloud(out: str | None) -> bool:
+    return out is not None and suffix(out) != ".json"
 
 
 def check_dimensions(paths: Sequence[str], clouds: Sequence[np.ndarray]) -> None:

@@ -37,6 +37,7 @@ class Outcome:
     """What `--json` holds besides the status and the steps."""
     summary: list[str]
     write: Callable[[str], None] | None = None
+    """It must compile nothing: it holds the lock `writing`, which the cache also takes."""
     draw: Callable[["Figure"], object] | None = None
     failed: bool = False
     """Whether there is no answer, whatever a solver says."""
