@@ -130,18 +130,29 @@ def optimizers() -> None:
         target("apart from SVD", apart, at_most=0.01, unit=" degrees")
 
 
-def open3d_pipeline(x: np.ndarray, y: np.ndarray, voxel: float | None) -> np.ndarray:
-    """FPFH and RANSAC on voxels (or no search, without), then point-to-plane ICP on all points."""
+def open3d_described(points: np.ndarray, voxel: float | None, normals: bool = True) -> tuple:
+    """The whole cloud, with normals if it is to be a target; its voxels; and their FPFH."""
     import open3d
 
-    steps, near = open3d.pipelines.registration, open3d.geometry.KDTreeSearchParamHybrid
-    clouds = [open3d.geometry.PointCloud(open3d.utility.Vector3dVector(p)) for p in (x, y)]
-    start, reach = np.eye(4), 0.02
+    near = open3d.geometry.KDTreeSearchParamHybrid
+    cloud = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points))
+    coarse = features = None
     if voxel is not None:
-        coarse = [cloud.voxel_down_sample(voxel) for cloud in clouds]
-        for cloud in coarse:
-            cloud.estimate_normals(near(2 * voxel, 30))
-        features = [steps.compute_fpfh_feature(cloud, near(5 * voxel, 100)) for cloud in coarse]
+        coarse = cloud.voxel_down_sample(voxel)
+        coarse.estimate_normals(near(2 * voxel, 30))
+        features = open3d.pipelines.registration.compute_fpfh_feature(coarse, near(5 * voxel, 100))
+    if normals:
+        cloud.estimate_normals(near(0.002, 30))
+    return cloud, coarse, features
+
+
+def open3d_fit(source: tuple, target: tuple, voxel: float | None) -> Any:
+    """RANSAC on voxels (or no search, without), then point-to-plane ICP on all points."""
+    import open3d
+
+    steps, start, reach = open3d.pipelines.registration, np.eye(4), 0.02
+    clouds, coarse, features = zip(source, target, strict=True)
+    if voxel is not None:
         checks = [
             steps.CorrespondenceCheckerBasedOnEdgeLength(0.9),
             steps.CorrespondenceCheckerBasedOnDistance(1.5 * voxel),
@@ -151,9 +162,14 @@ def open3d_pipeline(x: np.ndarray, y: np.ndarray, voxel: float | None) -> np.nda
             *coarse, *features, True, 1.5 * voxel, fit, 3, checks, stop
         ).transformation
         reach = 0.4 * voxel
-    clouds[1].estimate_normals(near(0.002, 30))
-    fit = steps.TransformationEstimationPointToPlane()
-    return np.asarray(steps.registration_icp(*clouds, reach, start, fit).transformation)
+    return steps.registration_icp(
+        *clouds, reach, start, steps.TransformationEstimationPointToPlane()
+    )
+
+
+def open3d_pipeline(x: np.ndarray, y: np.ndarray, voxel: float | None) -> np.ndarray:
+    scans = open3d_described(x, voxel, normals=False), open3d_described(y, voxel)
+    return np.asarray(open3d_fit(*scans, voxel).transformation)
 
 
 def scan_trials(name: str, label: str, solve: Callable[..., Any]) -> tuple[np.ndarray, ...]:

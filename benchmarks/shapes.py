@@ -123,3 +123,48 @@ def voxel_means(points: np.ndarray, voxel: float) -> np.ndarray:
     return (
         np.stack([np.bincount(cells, axis) for axis in points.T], 1) / np.bincount(cells)[:, None]
     )
+
+
+BUNNY_SCANS = (
+    *("bun000", "bun045", "bun090", "bun180", "bun270", "bun315"),
+    *("chin", "ear_back", "top2", "top3"),
+)
+
+
+def in_random_pose(points: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The points turned at will and moved by about their size, and the pose that undoes that."""
+    pose = np.eye(4)
+    pose[:3] = np.c_[Rotation.random(rng=random).as_matrix(), points.std() * random.normal(size=3)]
+    return moved(points, pose), np.linalg.inv(pose)
+
+
+def moved(points: np.ndarray, pose: Any) -> np.ndarray:
+    """The points under a homogeneous matrix."""
+    return points @ np.asarray(pose)[:-1, :-1].T + np.asarray(pose)[:-1, -1]
+
+
+@functools.cache
+def _bunny_scan(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    pose = np.eye(4) if name == "bun000" else np.loadtxt(folder / f"bunny/{name}_to_bun000.txt")
+    return read_points(folder / f"bunny/{name}.ply"), pose
+
+
+def bunny_scan(
+    folder: Path, name: str, random: np.random.Generator, size: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """So many points of a scan in a random pose, and the pose that lays them on bun000."""
+    points, pose = _bunny_scan(folder, name)
+    points, back = in_random_pose(random.permutation(points)[:size], random)
+    return points, pose @ back
+
+
+def bunny_pair(folder: Path, source: str, target: str, seed: int, size: int = 12_000) -> Posed:
+    """Samples of two scans, both in random poses."""
+    random = np.random.default_rng([seed, *map(BUNNY_SCANS.index, (source, target))])
+    (x, ours), (y, theirs) = (bunny_scan(folder, name, random, size) for name in (source, target))
+    return x, y, np.linalg.inv(theirs) @ ours
+
+
+def lidar_sweeps(folder: Path) -> list[np.ndarray]:
+    """Four consecutive sweeps of a car's LiDAR."""
+    return [np.load(folder / f"lidar/frame{number}.npy").astype(float) for number in range(4)]

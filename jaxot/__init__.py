@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from jaxot.costs import Edges, Points, euclidean, sqeuclidean
     from jaxot.registration import (
         Affine,
+        Alignment,
+        Doubts,
         MapFit,
         Registration,
         Rigid,
@@ -23,12 +25,15 @@ if TYPE_CHECKING:
         nearest_rotation,
         procrustes,
         register,
+        register_all,
     )
     from jaxot.transport import Assignment, Solution, Transport, assign, divergence, emd, solve
 
 __all__ = [
     "Affine",
+    "Alignment",
     "Assignment",
+    "Doubts",
     "Edges",
     "MapFit",
     "Points",
@@ -52,6 +57,7 @@ __all__ = [
     "nearest_rotation",
     "procrustes",
     "register",
+    "register_all",
     "solve",
     "sqeuclidean",
 ]

@@ -84,7 +84,8 @@ def test_demo_needs_no_extra(jaxot, monkeypatch):
     code, report, err = jaxot("demo --json")
     assert (code, err) == (0, "")
     assert report["rotation_error_degrees"] < 1e-6 and report["translation_error"] < 1e-6
-    assert "pose error" in jaxot("demo")[1]
+    assert report["doubts"] == [] and np.all(np.linalg.eigvalsh(report["information"]) > 0)
+    assert re.search("verdict +the data support this pose\npose error", jaxot("demo")[1])
 
 
 def test_register_finds_any_pose_in_map_coordinates(jaxot, monkeypatch):
@@ -100,6 +101,25 @@ def test_register_finds_any_pose_in_map_coordinates(jaxot, monkeypatch):
     np.testing.assert_allclose(np.array(report["matrix"])[:3, :3], rotation, atol=1e-7)
     np.testing.assert_allclose(read_points("c.xyz"), moved, rtol=0, atol=1e-6)
     assert report["rmse"] < 1e-6 and report["overlap"] > 0.99 and is_png("c.png")
+
+
+def test_register_gives_its_doubts_in_words_and_by_name(jaxot):
+    write_posed_pair(demo.POINTS, 0)
+    write_points("noise.ply", np.random.default_rng(0).uniform(-1, 1, (demo.POINTS, 3)))
+    _, text, err = jaxot("register noise.ply b.csv --out fit.json")
+    with open("fit.json") as saved:
+        report = json.load(saved)
+    assert report["ambiguous"] and "no_overlap" in report["doubts"]
+    assert re.search("verdict +(ambiguous: the clouds share no surface.*)", text)[1] in err
+
+
+def test_register_passes_its_distances_on(jaxot, monkeypatch):
+    def refuse(source, target, *, max_distance, voxel, **options):
+        raise ValueError(f"got {max_distance} and {voxel}")
+
+    monkeypatch.setattr("jaxot.register", refuse)
+    line = "register a.xyz a.xyz --max-distance 2 --voxel 0.3"
+    assert "got 2.0 and 0.3" in jaxot(line, a_xyz="0 0 1\n")[2]
 
 
 def test_register_without_partial_reports_the_sum_of_squares(jaxot):
@@ -196,6 +216,11 @@ def test_balance_a_sparse_matrix_by_absolute_value(jaxot):
         ("register flat.csv flat.csv --out b.obj", "b.obj: this format cannot hold 2-D"),
         ("register a.xyz a.xyz --plot b.doc", "b.doc: the name must end in"),
         ("register a.xyz a.xyz --model bent", "invalid choice: 'bent'"),
+        ("register a.xyz a.xyz --voxel 0", "not a positive number"),
+        ("merge a.xyz", "required: FILE"),
+        ("merge a.xyz a.xyz gone.ply", "gone.ply: No such file"),
+        ("merge a.xyz a.xyz flat.csv", "a.xyz and flat.csv: the points have 3 coordinates"),
+        ("merge a.xyz flat.csv --out flat.csv", "flat.csv: this is an input"),
         ("assign a.xyz", "a.xyz: .*NaN"),
         ("assign a.xyz --max-steps 0", "not a whole number"),
         ("balance m.mtx", "m.mtx: .*--abs"),
@@ -225,7 +250,9 @@ def test_a_missing_extra_is_named_before_any_work(jaxot, monkeypatch):
     assert code == 2 and "--plot needs matplotlib" in err and "jaxot[cli]" in err
 
 
-@pytest.mark.parametrize("command", ["demo", "register", "apply", "match", "assign", "balance"])
+@pytest.mark.parametrize(
+    "command", ["demo", "register", "merge", "apply", "match", "assign", "balance"]
+)
 def test_help_has_an_example_that_parses(jaxot, command):
     code, text, _ = jaxot(f"{command} --help")
     example = re.search("Example: jaxot (.*)", text)[1]

@@ -36,6 +36,7 @@ SIGNATURES = dict(
 )
 ATTRIBUTES = dict(re.findall(r"^\| `([A-Z]\w+)` \|.*\| (.*) \|$", API, re.MULTILINE))
 OTHER_NAMES = {
+    "Doubts",
     "Status",
     "SolveError",
     "SolveWarning",

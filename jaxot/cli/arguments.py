@@ -56,7 +56,7 @@ def build_parser() -> argparse.ArgumentParser:
         "register",
         "find the transform that lays one point set on another",
         "Needs no starting pose, and allows outliers and partial overlap. Prints the\n"
-        "homogeneous matrix that maps SOURCE to TARGET.",
+        "homogeneous matrix that maps SOURCE to TARGET, and whether the data support it.",
         "scan.ply model.ply --out aligned.ply --plot fit.png",
     )
     _add_clouds(register)
@@ -86,11 +86,33 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="start from this homogeneous matrix, or the .json of an earlier run",
     )
+    register.add_argument(
+        "--max-distance",
+        type=_positive_number,
+        metavar="D",
+        help="pair no points that are farther apart, in the units of TARGET",
+    )
+    _add_voxel(register, "TARGET")
     _add_step_limit(register)
     _add_outputs(
         register,
         out=f"write the moved source, {_WHOLE}",
         plot="draw the clouds before and after, the matches and the convergence",
+    )
+
+    merge = command(
+        "merge",
+        "lay many scans on one another, and join them",
+        "Needs no starting poses. Prints each file's homogeneous matrix onto the first that\n"
+        "is placed, and names the files that fit nowhere.",
+        "front.ply side.ply back.ply --out whole.ply --plot whole.png",
+    )
+    merge.add_argument("source", metavar="FILE", help=f"points in {_POINT_FORMATS}")
+    merge.add_argument("others", metavar="FILE", nargs="+", help="more, in the same units")
+    _add_columns(merge)
+    _add_voxel(merge, "the files")
+    _add_outputs(
+        merge, out=f"write the placed files as one, {_WHOLE}", plot="draw the placed files"
     )
 
     apply = command(
@@ -188,6 +210,16 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         metavar="A,B,C",
         help="the coordinates in a table or NPY file: names, numbers from 0, or 'all' "
         "(default for a table: x, y and z, else the first three unless they are in doubt)",
+    )
+
+
+def _add_voxel(parser: argparse.ArgumentParser, units: str) -> None:
+    parser.add_argument(
+        "--voxel",
+        type=_positive_number,
+        metavar="V",
+        help=f"fit one point for each cube of this side, in the units of {units}; "
+        "--out still has every point",
     )
 
 

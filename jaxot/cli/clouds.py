@@ -50,6 +50,8 @@ def register(arguments: Namespace, begin: Begin) -> Outcome:
             search=arguments.search,
             partial=arguments.partial,
             init=init,
+            max_distance=arguments.max_distance,
+            voxel=arguments.voxel,
             max_steps=arguments.max_steps,
             history=PLOTTED_STEPS,
         )
@@ -86,9 +88,11 @@ def describe(
         misses = moved_points(source, result.transform) - target[matches]
         fields["error"] = error = np.sum(misses**2)
         summary.append(entry("error", f"{error:.6g} (sum of squared distances of the pairs)"))
-    fields["ambiguous"] = result.ambiguous
+    doubts = [name for name, holds in vars(result.doubts).items() if holds]
+    fields |= {"ambiguous": result.ambiguous, "doubts": doubts, "information": result.information}
+    summary.append(entry("verdict", verdict := _verdict(result)))
     if result.ambiguous:
-        warnings.warn("the pose is ambiguous: others fit as well", jaxot.SolveWarning, 1)
+        warnings.warn(f"the pose is {verdict}", jaxot.SolveWarning, 1)
 
     def draw(figure: "Figure") -> None:
         figure.set_size_inches(11, 10)
@@ -98,6 +102,12 @@ def describe(
         plot.convergence(result, ax=figure.add_subplot(2, 2, 4)).set_title("convergence")
 
     return Outcome(result, fields, summary, draw=draw)
+
+
+def _verdict(result: "jaxot.Registration") -> str:
+    if words := result.doubts.words():
+        return f"ambiguous: {'; '.join(words)}"
+    return "the data support this pose" if result.converged else "none, as the fit did not converge"
 
 
 def match(arguments: Namespace, begin: Begin) -> Outcome:

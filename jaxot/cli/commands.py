@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 import jax
 
-from jaxot.cli import apply, clouds, demo, matrices
+from jaxot.cli import apply, clouds, demo, matrices, merge
 from jaxot.cli.cache import cached_programs
 from jaxot.cli.interrupt import writing
 from jaxot.cli.outputs import Outcome, check_destinations, save_picture
@@ -21,6 +21,7 @@ from jaxot.io.writers import CLOUD_SUFFIXES, MATRIX_SUFFIXES, PAIR_SUFFIXES
 _COMMANDS = {
     "demo": (demo.demo, ()),
     "register": (clouds.register, (*CLOUD_SUFFIXES, ".json")),
+    "merge": (merge.merge, (*CLOUD_SUFFIXES, ".json")),
     "apply": (apply.apply, CLOUD_SUFFIXES),
     "match": (clouds.match, (*PAIR_SUFFIXES, ".json")),
     "assign": (matrices.assign, (*PAIR_SUFFIXES, ".json")),

@@ -32,7 +32,7 @@ class Outcome:
     """A solver's result, with the ways to show it."""
 
     result: Result | None
-    """None where no single solver gives the status."""
+    """None where nothing was solved."""
     fields: dict[str, Any]
     """What `--json` holds besides the status and the steps."""
     summary: list[str]

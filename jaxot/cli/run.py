@@ -18,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     arguments = build_parser().parse_args(argv)
     inputs = [path for name in _INPUTS if (path := getattr(arguments, name, None))]
+    inputs += getattr(arguments, "others", [])
     try:
         for path in inputs:
             os.stat(path)

@@ -151,9 +151,10 @@ def host_centre(points: Any, weights: Any, dtype: DTypeLike) -> np.ndarray | Non
     """
     if not isinstance(points, np.ndarray) or points.dtype.itemsize <= np.dtype(dtype).itemsize:
         return None
-    real = np.asarray(np.isfinite(points).all(1))
+    finite = np.isfinite(points)
+    real = np.ones(len(points), bool) if finite.all() else np.asarray(finite.all(1))
     if not is_traced(weights) and np.shape(weights) == real.shape:
         real &= np.asarray(weights) > 0
-    sample = np.ascontiguousarray(points[real][:: real.sum() // _CENTRE_SAMPLE + 1])
+    sample = np.ascontiguousarray(points[np.flatnonzero(real)[:: real.sum() // _CENTRE_SAMPLE + 1]])
     first = np.unique(sample.view(f"V{sample.itemsize * sample.shape[1]}"), return_index=True)[1]
     return np.median(sample[first], 0) if real.any() else np.zeros(points.shape[1])

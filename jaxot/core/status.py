@@ -111,7 +111,7 @@ class Result:
 
     def _message(self) -> str:
         status = Status(int(self.status))
-        causes = [str(fault) for fault in self._faults if fault.found and fault.status == status]
+        causes = {str(fault) for fault in self._faults if fault.found and fault.status == status}
         return f"{status.name}: {'; '.join(sorted(causes)) or self._advice(status)}"
 
     def _advice(self, status: Status) -> str:

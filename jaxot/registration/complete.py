@@ -16,9 +16,10 @@ from jaxot.engine.alternation import Iterate, Tuning, alternate
 from jaxot.engine.order import DENSE_SIDE, SUPPORT
 from jaxot.registration.clusters import UNCLUSTERED, refine_on_clusters
 from jaxot.registration.couplings import AllPairs, MovingPairs, OneToOne, column_potential
-from jaxot.registration.result import Outcome
+from jaxot.registration.placement import Outcome
 from jaxot.registration.scene import Options, Scene
-from jaxot.registration.search import Shortlist, prefer_copies
+from jaxot.registration.search import prefer_copies
+from jaxot.registration.shortlist import Shortlist
 from jaxot.registration.surfaces import spacing_squared
 from jaxot.spatial.kdtree import kd_order
 from jaxot.spatial.search import best

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxot.core.checks import given_or
 from jaxot.core.numerics import matmul
-from jaxot.core.trees import State, pytree, static
+from jaxot.core.trees import State, pytree, select, static
 from jaxot.core.xla import one_by_one
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
@@ -73,7 +73,7 @@ class PoseCoupling(Coupling):
         model, optimizer = self.stiffened(tuning), self.options.optimizer
         best = best_pose(model, pull, pose)
         updated = best if optimizer is None else optimised_pose(model, pull, pose, optimizer)
-        return jnp.where(pull.mass.sum() > 0, updated, pose), best
+        return select(pull.mass.sum() > 0, (updated, best), (pose, pose))
 
     def metric(self) -> Callable[[Array], Array]:
         """A change is as long as it moves the points, in the root mean square."""

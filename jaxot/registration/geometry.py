@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import by_axis, first_max, largest, take, total
+from jaxot.core.xla import as_one_kernel, by_axis, first_least, largest, take, total
 from jaxot.costs.metrics import sqeuclidean
 
 
@@ -67,6 +67,12 @@ def with_ones(points: Array) -> Array:
     return jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
 
 
+def rigid_inverse(poses: Array) -> Array:
+    """Of (..., d + 1, d) poses, which hold a transposed rotation over a translation."""
+    turns = poses[..., :-1, :].mT
+    return jnp.concatenate([turns, -matmul(poses[..., -1:, :], turns)], -2)
+
+
 def centred(cloud: Cloud) -> tuple[Cloud, Array]:
     """The cloud about its mean, and that mean. Copies of one point become exact zeros."""
     anchor = lax.stop_gradient(take(cloud.points, lax.argmax(cloud.weights, 0, jnp.int32)))
@@ -95,10 +101,10 @@ def farthest_points(cloud: Cloud, size: int) -> tuple[Array, Array]:
     columns = lax.stop_gradient(cloud.points).T
 
     def pick(gaps: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index = first_max(gaps)
-        distances = total((columns - columns[:, index, None]) ** 2)
-        return jnp.minimum(gaps, distances), (index, gaps[index])
+        index, least = first_least(-gaps)
+        distances = total((columns - lax.dynamic_slice_in_dim(columns, index, 1, 1)) ** 2)
+        return jnp.minimum(gaps, distances), (index, -least)
 
     reach = total(columns**2)
     gaps = jnp.where(cloud.live, reach + 4 * reach.max() + 1, -1)
-    return lax.scan(pick, gaps, length=min(size, len(gaps)))[1]
+    return as_one_kernel(lambda: lax.scan(pick, gaps, length=min(size, len(gaps)))[1])

@@ -1,5 +1,6 @@
 """Checks and conversions of what the user hands to `procrustes` and `register`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,28 +17,34 @@ from jaxot.registration.geometry import Cloud
 from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
 
 
-def as_clouds(source: Any, target: Any, a: Any = None, b: Any = None) -> tuple[Any, Any, Any]:
-    """Both clouds in one float type, and the (2, d) offsets that were taken out of them.
+def as_clouds(
+    names: Sequence[str], clouds: Sequence[Any], weights: Sequence[Any]
+) -> tuple[list[Any], Any]:
+    """The clouds in one float type, and the offset that was taken out of each.
 
     NumPy float64 that JAX is about to round to float32 is centred first, which keeps its shape.
     The weights tell which points to leave out of that centre.
     """
-    given = [as_real("source", source), as_real("target", target)]
-    for name, points in zip(("source", "target"), given, strict=True):
+    given = [*map(as_real, names, clouds)]
+    for name, points in zip(names, given, strict=True):
         if points.ndim != 2 or 0 in points.shape:
             raise ValueError(
                 f"{name} must have shape (n, d), not {points.shape}; use jax.vmap for batches"
             )
-    if given[0].shape[1] != given[1].shape[1]:
-        raise ValueError(f"source is {given[0].shape[1]}-D but target is {given[1].shape[1]}-D")
+        if points.shape[1] != given[0].shape[1]:
+            raise ValueError(
+                f"{names[0]} is {given[0].shape[1]}-D but {name} is {points.shape[1]}-D"
+            )
     dtype = float_type(*given)
-    offsets = np.zeros((2, given[0].shape[1]), dtype)
-    for side, (points, weights) in enumerate(zip(given, (a, b), strict=True)):
-        if (centre := host_centre(points, weights, dtype)) is not None:
+    offsets = np.zeros((len(given), given[0].shape[1]), dtype)
+    for side, points in enumerate(given):
+        if (centre := host_centre(points, weights[side], dtype)) is not None:
             offsets[side] = as_array(centre, dtype)
             centred, largest = points - offsets[side].astype(np.float64), np.finfo(dtype).max
-            given[side] = np.where(np.isfinite(points), centred.clip(-largest, largest), centred)
-    return as_array(given[0], dtype), as_array(given[1], dtype), offsets
+            if not -largest <= centred.min() <= centred.max() <= largest:
+                centred = np.where(np.isfinite(points), centred.clip(-largest, largest), centred)
+            given[side] = centred
+    return [as_array(points, dtype) for points in given], offsets
 
 
 def as_start(init: Any, offsets: np.ndarray) -> tuple[Transform, Array | None]:

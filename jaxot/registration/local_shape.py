@@ -1,17 +1,19 @@
 """Candidate poses from keypoints whose surroundings look alike. They need little overlap."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.xla import first_max, total
-from jaxot.registration.geometry import dot, squared_distances
+from jaxot.registration.geometry import dot, rigid_inverse, squared_distances
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest
 from jaxot.spatial.selection import rough_argmin
 
-_POSES = 16  # The candidates offered. In trials on cropped teapots a right one was among them.
+_POSES = 16  # The candidates each way. In trials on cropped teapots a right one was among them.
 _NEIGHBOURS = 64  # The keypoints that describe one. By trial on the bunny scans.
 _RADIUS = 6.15  # In spacings: a disc that holds about that many.
 _BINS, _SHELLS = 8, 4  # Of each angle's histogram. By the same trials.
@@ -20,15 +22,21 @@ _SEED_MATCHES = 12  # The matches that give one pose. By the same trials.
 _SEEDS = 256  # The matches that may lead such a group, those that agree with most. Not tuned.
 
 
-def shape_poses(source: Surface, target: Surface, spacing: Array) -> Array:
+def shape_poses(both: Surface, spacing: Array) -> Array:
+    """Poses of the first of two stacked scans on the second, from the matches of either."""
+    others = jax.tree.map(lambda part: part[::-1], both)
+    forth, back = lax.map(lambda pair: _voted(pair[0], pair[1], spacing), (both, others))
+    return jnp.concatenate([forth, rigid_inverse(back)])
+
+
+def _voted(source: Surface, target: Surface, spacing: Array) -> Array:
     """Rigid poses, each of which explains matches that the earlier ones do not."""
     ours, theirs = (jnp.sum(side.descriptors**2, 1) for side in (source, target))
     theirs = jnp.where(target.keys.live, theirs, jnp.inf)
     unlike = ours[:, None] + theirs - 2 * matmul(source.descriptors, target.descriptors.T)
     partners, live = rough_argmin(unlike)[0], source.keys.live
     x, y = source.keys.points, target.keys.points[partners]
-    zero = jnp.zeros((), x.dtype)
-    rigid = Model("rigid", zero, zero, zero, polar=True)
+    rigid = dataclasses.replace(Model.bare("rigid", x.dtype), polar=True)
     features = rigid.features(x)
 
     agree = _agreement((x, source.normals), (y, target.normals[partners]), spacing)

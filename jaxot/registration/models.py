@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import DTypeLike
 
 from jaxot.core.numerics import matmul, ratio, root, roundoff
 from jaxot.core.trees import pytree, static
@@ -72,6 +73,12 @@ class Model:
     spline: Spline | None = None
     spring: Spring | None = None  # A further penalty on a linear pose, which `fit` cannot take.
     polar: bool = static(default=False)  # Whether `polar_rotation` will do.
+
+    @staticmethod
+    def bare(kind: str, dtype: DTypeLike) -> "Model":
+        """A linear family without a penalty."""
+        zero = jnp.zeros((), dtype)
+        return Model(kind, zero, zero, zero)
 
     def rotation(self, matrix: Array) -> Array:
         """The nearest one to a matrix."""
@@ -239,7 +246,7 @@ def normalise(
 ) -> tuple[Cloud, Cloud, Model, Frames]:
     """Centre and scale both clouds, and state the model in those frames."""
     both, centres = jax.vmap(centred)(stacked(source, target))
-    radii = jax.vmap(_radius)(both)
+    radii = jax.vmap(radius)(both)
     pooled = jnp.where(radii.max() > 0, radii.sum() / 2, 1)
     source_unit, target_unit = jnp.where((kind != "rigid") & (radii.min() > 0), radii, pooled)
     source = source._replace(points=both.points[0, : len(source.points)] / source_unit)
@@ -251,7 +258,7 @@ def normalise(
     return source, target, model, Frames(centres[0], centres[1], source_unit, target_unit)
 
 
-def _radius(cloud: Cloud) -> Array:
+def radius(cloud: Cloud) -> Array:
     """The root mean square distance from the origin, without overflow or underflow."""
     extent = lax.stop_gradient(jnp.abs(cloud.points).max())
     points = ratio(cloud.points, extent)

@@ -20,14 +20,15 @@ from jaxot.registration.clusters import refine_on_clusters
 from jaxot.registration.couplings import PoseCoupling, no_potentials
 from jaxot.registration.geometry import dot, thin
 from jaxot.registration.models import Spring
-from jaxot.registration.result import Outcome
+from jaxot.registration.placement import NEIGHBOURS, Outcome
+from jaxot.registration.planes import has_planes
 from jaxot.registration.scene import Options, Scene
-from jaxot.registration.search import are_apart
-from jaxot.registration.surfaces import Nearby, has_planes, nearest
+from jaxot.registration.shortlist import are_apart
+from jaxot.registration.softening import Softening, likeliest_smoothing, softened
+from jaxot.registration.surfaces import Nearby, nearest
 from jaxot.registration.updates import Pull
 from jaxot.spatial.selection import Best
 
-_NEIGHBOURS = 8  # The default support, which also gives each point its plane. Not tuned.
 _BLURRED_NEIGHBOURS = 64  # That under a given epsilon, which may be wide. Not tuned.
 _RHO = 1.5  # In epsilons: near the 1 that coped with outliers in trials.
 _BENDING_RHO = 10.0  # In epsilons, while a spline has yet to reach far parts. Not tuned.
@@ -37,6 +38,7 @@ _LEAST_TANGENTIAL = 1 / 20  # The least weight of distance along a surface. Not 
 _JUDGES = 2048  # The points by which the misfit is judged, which gives it to a few percent.
 _REWEIGHINGS = 6  # Rounds in which the misfit and the width settle on each other. Not tuned.
 _STEPS_A_SEARCH = 40  # The most updates on one list of neighbours. Not tuned.
+_PASSING_TOL = 1e-3  # Of a stiffness that a spline only passes through. Not tuned.
 _DRIFT = 0.25  # Of the distance to the farthest neighbour: lists are then stale. Not tuned.
 # Of the spring, in epsilons, so that a copy stays exact. From the true pose, depth scans that share
 # a tenth crept by up to 68 degrees without it, 4.9 with 10, and 3.2 with 30.
@@ -76,21 +78,23 @@ class _Neighbours(PoseCoupling):
     """Each source point may send mass to the target points that were last found `nearby`."""
 
     nearby: Nearby
+    allowed: Array  # Those of them that were within `max_distance`.
     judges: tuple[Array, Array, Nearby]  # Transposed features, weights and neighbours of a sample.
 
     @staticmethod
     def of(scene: Scene, options: Options, found: Best, flat: bool) -> "_Neighbours":
         nearby, weights = Nearby.of(found, scene.target, flat), scene.source.weights
-        judges = scene.model.features(scene.source.points).T, weights, nearby
+        allowed = nearby.present & (options.max_distance**2 >= found.scores.T)
+        judges = scene.model.features(scene.source.points).T, weights * allowed[0], nearby
         if len(weights) > _JUDGES:
             index = thin(weights > 0, _JUDGES)
             judges = jax.tree.map(lambda part: part[..., index], judges)
-        return _Neighbours.on(scene, options, nearby, judges)
+        return _Neighbours.on(scene, options, nearby, allowed, judges)
 
     def problem(self, pose: Array, tuning: _Tuning, memo: State) -> Problem:
         squared, normal = self.nearby.squares(matmul(pose.T, self.features.T))
         costs = normal + tuning.tangential * (squared - normal)
-        costs = jnp.where(self.nearby.present, costs, jnp.inf)
+        costs = jnp.where(self.allowed, costs, jnp.inf)
         form = Sparse.of_lists(self.nearby.cols, costs, len(self.target.weights))
         a, b, rho = self.weights, self.target.weights, _RHO * tuning.epsilon
         return Problem(form, Relaxed(a, rho), Relaxed(b, rho), tuning.epsilon)
@@ -113,7 +117,8 @@ class _Neighbours(PoseCoupling):
         needed = tol * lax.rsqrt(_WIDTH * tuning.epsilon) + 100 * roundoff(tol)
         pull = self.pull(kernel.entries(at.s, at.t), tuning)
         memo = State(dual=dual._replace(s=at.s, t=at.t))
-        return Balanced(pull, memo, accurate=at.error <= needed * at.row_sums.sum())
+        accurate = at.error <= needed * at.row_sums.sum()
+        return Balanced(pull, memo, accurate=accurate | (pull.mass.sum() == 0))
 
     def retune(self, pose: Array, before: Iterate) -> tuple[_Tuning, Array]:
         """After one step, follow the misfit or halve epsilon down to a given one."""
@@ -160,12 +165,14 @@ class _Neighbours(PoseCoupling):
 
 
 @program
-def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> Outcome:
-    """Refine a pose that is right to about `spacing`, on the whole clouds. A spline needs none."""
+def match_partly(scene: Scene, pose: Array, spacing: Array, options: Options) -> Outcome:
+    """Refine a pose that is right to about `spacing`, on the whole clouds."""
     fixed, pose, spacing, limits = lax.stop_gradient((scene, pose, spacing, options))
+    spacing = spacing.astype(pose.dtype)
     source, target, bends = fixed.source, fixed.target, scene.model.kind == "tps"
     flat = options.epsilon is None and has_planes(source.points) and not bends
-    k = options.support or (_NEIGHBOURS if options.epsilon is None else _BLURRED_NEIGHBOURS)
+    k = options.support or (NEIGHBOURS if options.epsilon is None else _BLURRED_NEIGHBOURS)
+    soft = Softening.start(spacing) if bends and options.epsilon is None else None
     if bends:
         start = refine_on_clusters(fixed, pose, limits, _BENDING_RHO)
     else:
@@ -174,7 +181,8 @@ def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> O
     tuning = _Tuning(epsilon, jnp.full_like(epsilon, _LEAST_TANGENTIAL if flat else 1))
     start = start.restarted(tuning, no_potentials(source.weights, target.weights))
 
-    def coupled(scene: Scene, options: Options, found: Best) -> _Neighbours:
+    def coupled(scene: Scene, options: Options, found: Best, soft: Softening | None) -> _Neighbours:
+        scene = softened(scene, soft)
         if flat and scene.start is not None:
             spring = _spring(scene.start, pose, scene.source.weights, found.scores, spacing)
             scene = scene._replace(model=dataclasses.replace(scene.model, spring=spring))
@@ -183,27 +191,42 @@ def match_partly(scene: Scene, pose: Array, spacing: Any, options: Options) -> O
     def search_and_refine(before: State) -> State:
         moved = fixed.model.move(before.end.unknowns, source.points)
         found = nearest(moved, target, k, source.live)
-        coupling = coupled(fixed, limits, found)
+        soft, gate = before.following, jnp.maximum(before.gate / 2, limits.max_distance)
+        coupling = coupled(fixed, dataclasses.replace(limits, max_distance=gate), found, soft)
+        tol = limits.rough(gate > limits.max_distance).tol
+        if soft is not None:
+            tol = jnp.where(soft.falling, jnp.maximum(tol, _PASSING_TOL), tol)
         max_steps = jnp.minimum(limits.max_steps, before.end.steps + _STEPS_A_SEARCH)
-        end = alternate(coupling, before.end, limits.tol, max_steps)
+        end = alternate(coupling, before.end, tol, max_steps)
         drift = matmul(coupling.features, end.unknowns) - moved
         misfit = coupling.misfit(end.unknowns, end.tuning)
-        stale = source.mean(dot(drift, drift)) > _DRIFT**2 * misfit.farthest + misfit.least_epsilon
+        reach = jnp.minimum(misfit.farthest, gate**2)
+        stale = source.mean(dot(drift, drift)) > _DRIFT**2 * reach + misfit.least_epsilon
+        stale |= gate > limits.max_distance
+        if (following := soft) is not None:
+            fit = coupling.stiffened(end.tuning), end.unknowns, *coupling.judges[:2]
+            following = select(stale, soft, soft.following(likeliest_smoothing(*fit)))
+            stale |= soft.falling | (following.share != soft.share)
         end = end._replace(status=jnp.where(stale, Status.MAX_STEPS.value, end.status))
         more = (end.status == Status.MAX_STEPS.value) & (end.steps < limits.max_steps)
-        return State(end=end, found=found, misfit=misfit, more=more)
+        stages = {"soft": soft, "following": following, "gate": gate}
+        return State(end=end, found=found, misfit=misfit, more=more, **stages)
 
     none = blank(lambda: nearest(source.points, target, k, source.live))
     first = {"end": start, "found": none, "misfit": _Misfit(*[epsilon] * 3), "more": True}
+    # The pose may be off by more than `max_distance`, so a `gate` closes in on that.
+    first |= {"soft": soft, "following": soft, "gate": spacing}
     last = one_by_one(lambda: repeat(search_and_refine, jnp.maximum(limits.max_steps, 1), **first))
     end, found, misfit = last.end, last.found, last.misfit
 
-    coupling, m = coupled(scene, options, found), len(target.points)
+    coupling, m = coupled(scene, options, found, last.soft), len(target.points)
     squared = coupling.nearby.squares(fixed.model.move(end.unknowns, source.points).T)[0]
     squared = jnp.where(coupling.nearby.present, squared, jnp.inf)
     radius = 3 * jnp.sqrt(jnp.maximum(misfit.room * misfit.nearest, misfit.least_epsilon))
+    radius = jnp.minimum(radius, limits.max_distance)
     matches = jnp.where(squared <= jnp.minimum(squared.min(0), radius**2), found.cols.T, m).min(0)
-    return Outcome(coupling.differentiated(end), jnp.where(matches < m, matches, -1), radius, end)
+    matches, listed = jnp.where(matches < m, matches, -1), found if k >= NEIGHBOURS else None
+    return Outcome(coupling.differentiated(end), matches, radius, end, listed)
 
 
 def _spring(start: Array, pose: Array, weights: Array, squared: Array, spacing: Array) -> Spring:

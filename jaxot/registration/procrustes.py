@@ -48,7 +48,7 @@ def procrustes(
     [4.0, 6.0]
     """
     require_choice("model", model, MODELS)
-    x, y, offsets = as_clouds(source, target, weights, weights)
+    (x, y), offsets = as_clouds(("source", "target"), (source, target), (weights, weights))
     n, m = len(x), len(y)
     if weights is None and n != m:
         raise ValueError(

@@ -1,34 +1,27 @@
 """What `register` returns, and how it is drawn up."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
+from jaxot.core.checks import as_scalar
 from jaxot.core.numerics import matmul, ratio, root, roundoff
 from jaxot.core.programs import program
 from jaxot.core.status import Result, Status, any_fault, first_status
-from jaxot.core.trees import poison, pytree
-from jaxot.engine.alternation import Iterate
+from jaxot.core.trees import is_traced, per_member, poison, pytree
 from jaxot.engine.driver import History
-from jaxot.registration.geometry import Cloud
-from jaxot.registration.models import Model
+from jaxot.registration.information import information
+from jaxot.registration.placement import Outcome, Placed, fitness, place
 from jaxot.registration.scene import Scene
-from jaxot.registration.search import Shortlist
-from jaxot.registration.tidy import match_strays
+from jaxot.registration.shortlist import Shortlist
 from jaxot.registration.transforms import Affine, Transform
+from jaxot.registration.verdict import Doubts, Evidence
 
-_RIVAL = 0.85  # Of the best score. It marks all 20 cropped teapots and none of the 20 bunnies.
-
-
-class Outcome(NamedTuple):
-    """A pose that carries its derivative, the matches under it, and the end of its alternation."""
-
-    pose: Array
-    matches: Array
-    match_radius: Array
-    end: Iterate
+_ABSENT: Any = None  # In a result that a program builds from the fields of the first release.
 
 
 @pytree
@@ -38,10 +31,13 @@ class Registration(Result):
     Attributes:
         transform: moves source points onto the target. It is differentiable in the clouds.
         matches: (n,) the target point of each source point, or -1 if none is within `match_radius`.
-        match_radius: three times the typical misfit, or infinity where all mass is matched.
+        match_radius: three times the typical misfit, at most `max_distance`, or infinity where all
+            mass is matched.
         rmse: the weighted root mean square distance of the matched pairs.
-        overlap: the share of the source's mass that is matched.
-        ambiguous: whether the clouds leave the pose free, or another pose fits about as well.
+        overlap: the share of the source's mass that lies on the target, as far as the clouds' own
+            spacing and noise explain.
+        ambiguous: whether the data do not support the pose.
+        doubts: why not.
         epsilon: the last of the path.
         runners_up: a batch of the next best distinct poses of the search, unrefined. Each can be
             an `init`.
@@ -59,6 +55,28 @@ class Registration(Result):
     runners_up: Affine
     runner_up_scores: Array
     history: History | None
+    doubts: Doubts = _ABSENT
+    _placed: Placed = dataclasses.field(default=_ABSENT, repr=False)
+
+    def fitness(self, distance: ArrayLike) -> Array:
+        """The share of the source's mass that ends within `distance` of a target point.
+
+        It searches the whole clouds, also after a fit on voxels. It has no derivative.
+        """
+        distance = as_scalar("distance", distance, self.rmse.dtype)
+        if not is_traced(distance) and not distance >= 0:
+            raise ValueError(f"distance must not be negative, not {distance}")
+        return per_member(lambda placed: fitness(placed, distance), self.rmse.ndim, self._placed)
+
+    @property
+    def information(self) -> Array:
+        """The inverse covariance of a small motion that follows the transform.
+
+        It is about the origin of the target's coordinates, in radians and the target's units:
+        first the rotation vector, then for a similarity the log of the scale, then the translation.
+        """
+        placed = self._placed
+        return per_member(information, self.rmse.ndim, placed.stiffness, placed.centre, placed.unit)
 
     def _advice(self, status: Status) -> str:
         if status == Status.MAX_STEPS:
@@ -73,7 +91,11 @@ class Registration(Result):
 
 @program
 def conclude(
-    scene: Scene, outcome: Outcome, shortlist: Shortlist | None, strict: Array | bool
+    scene: Scene,
+    outcome: Outcome,
+    shortlist: Shortlist | None,
+    evidence: Evidence,
+    strict: Array | bool,
 ) -> Registration:
     """The result in the user's units. Unless `strict`, rounding may loosen the tolerance."""
     source, target, model, frames = scene.source, scene.target, scene.model, scene.frames
@@ -81,8 +103,7 @@ def conclude(
     matches = jnp.where(source.live & ~wrong, outcome.matches, -1)
     mass = jnp.where(matches >= 0, source.weights, 0)
     mass = ratio(mass, mass.sum())
-    partners = jnp.where(wrong, -1, _partners(*lax.stop_gradient((scene, outcome))))
-    hit, missed = matmul(jnp.stack([partners >= 0, partners < 0]), scene.rows.source.weights)
+    partners, overlap, doubts, placed = place(*lax.stop_gradient((scene, outcome, evidence)))
     misfit = model.move(outcome.pose, source.points) - target.points[matches]
     if shortlist is None:
         poses, rivals = end.unknowns[None, : misfit.shape[1] + 1][:0], jnp.zeros(0, unit.dtype)
@@ -98,10 +119,10 @@ def conclude(
     values: dict[str, Any] = lax.stop_gradient(constants) | {
         "transform": frames.transform(model, outcome.pose),
         "rmse": root(matmul(mass, misfit**2).sum()) * unit,
-        "overlap": 1 - ratio(missed, hit + missed),
+        "overlap": overlap,
+        "_placed": placed,
     }
     stalled = (end.status == Status.PRECISION_LIMIT.value) & (end.move**2 < roundoff(unit))
-    matched = lax.stop_gradient((Cloud(source.points, mass), Cloud(target.points[matches], mass)))
     return Registration(
         status=first_status(
             (stalled & jnp.logical_not(strict), Status.CONVERGED),
@@ -110,25 +131,8 @@ def conclude(
         ),
         steps=end.steps,
         _faults=scene.faults,
-        matches=partners,
-        ambiguous=jnp.any(rivals > _RIVAL) | _is_degenerate(model, *matched),
+        matches=jnp.where(wrong, -1, partners),
+        ambiguous=doubts.no_overlap | doubts.rival | doubts.slides,
+        doubts=doubts,
         **poison(values, wrong),
     )
-
-
-def _partners(scene: Scene, outcome: Outcome) -> Array:
-    """The match of every row of the source. A stray may have one, and a repeat has its first's."""
-    rows, fitted = scene.rows, scene.source.live
-    moved = scene.model.move(outcome.pose, rows.source.points)
-    radius = jnp.minimum(outcome.match_radius, 1)
-    far = match_strays(moved, rows.source.live & ~fitted, rows.target, radius)
-    return jnp.where(fitted, outcome.matches, far)[rows.first]
-
-
-def _is_degenerate(model: Model, source: Cloud, target: Cloud) -> Array:
-    """Whether the matched points span too few dimensions to fix the transform."""
-    d = source.points.shape[1]
-    needed = {"rigid": d - 1, "similarity": max(d - 1, 1)}.get(model.kind, d)
-    variances = jnp.linalg.eigvalsh(jnp.stack([source.covariance(), target.covariance()]))
-    floor = 64 * roundoff(variances) * (variances[:, -1:] + 1e-6)
-    return (jnp.sum(variances > floor, 1).min() < needed) | (source.weights.sum() == 0)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxot.core.checks import Maybe, not_negative, positive
+from jaxot.core.numerics import ByType
 from jaxot.core.programs import program
 from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree, static
@@ -19,6 +21,8 @@ from jaxot.registration.tidy import Rows, set_aside
 from jaxot.registration.transforms import ThinPlateSpline, Transform
 
 _LAST_ROW_SLACK = 1e-5  # In a homogeneous matrix's last row: a hundred roundings in float32.
+_MAX_STEPS = 1000  # By default. Scans take some 5 to 50 updates, so it only ends a failure.
+_TOL = ByType(float32=1e-5, float64=1e-8)  # By default: 100 roundings, and the root of one.
 _ROUGH_TOL = 3e-4  # Of a leg of the path that another will follow. Not tuned.
 
 
@@ -38,14 +42,22 @@ class Options:
     epsilon: Any  # An array or None. Only where all mass is matched, it may be a `Maybe`.
     tol: Array
     max_steps: Array
+    max_distance: Array
+
+    @staticmethod
+    def default(dtype: Any) -> "Options":
+        """Those of a rigid fit."""
+        zero, one, tol, far = np.array([0, 1, _TOL.of(dtype), np.inf], dtype)
+        numbers: Any = True, zero, one, None, tol, _MAX_STEPS, far
+        return Options("rigid", None, None, "reverse", 0, None, *numbers)
 
     def in_units(self, unit: Array) -> "Options":
-        """With epsilon, if any, in squared `unit`s."""
+        """With its lengths in `unit`s."""
         if isinstance(self.epsilon, Maybe):
             scaled: Any = self.epsilon._replace(value=self.epsilon.value / unit / unit)
         else:
             scaled = None if self.epsilon is None else self.epsilon / unit / unit
-        return dataclasses.replace(self, epsilon=scaled)
+        return dataclasses.replace(self, epsilon=scaled, max_distance=self.max_distance / unit)
 
     def unless(self, skip: Array) -> "Options":
         """With no steps allowed where `skip`."""
@@ -80,6 +92,7 @@ def prepare(
     weights: tuple[Array | None, Array | None],
     start: tuple[Transform | None, Array | None],
     options: Options,
+    earlier: Faults,
 ) -> tuple[Scene, Array, Options]:
     """The scene, the starting pose, and options that allow no step if the input is wrong."""
     (x, y, offsets), (init, last_row) = clouds, start
@@ -89,6 +102,7 @@ def prepare(
     faults += [*target_faults, Fault("init holds NaN or infinity", ~finite)]
     faults += [not_negative("prior", options.prior), not_negative("smoothing", options.smoothing)]
     faults += [positive("epsilon", options.epsilon), positive("tol", options.tol)]
+    faults += [Fault("max_distance must be positive", ~(options.max_distance > 0)), *earlier]
 
     weighted = any(side is not None for side in weights)
     source, target, rows, paired = set_aside(source, target, options.partial, weighted)

@@ -1,4 +1,4 @@
-"""Neighbours, tangent planes, and the small samples on which poses are searched for."""
+"""Neighbours, and the small samples on which poses are searched for."""
 
 from functools import reduce
 from typing import Any, NamedTuple
@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import in_blocks, indices, ratio
+from jaxot.core.numerics import in_blocks, indices, matmul, ratio
 from jaxot.core.xla import add_rows, take
+from jaxot.registration import planes
 from jaxot.registration.geometry import (
     Cloud,
     farthest_points,
@@ -16,7 +17,9 @@ from jaxot.registration.geometry import (
     squared_distances,
     stacked,
     thin,
+    with_ones,
 )
+from jaxot.registration.planes import has_planes
 from jaxot.registration.tidy import first_copies
 from jaxot.spatial.search import neighbours
 from jaxot.spatial.selection import Best
@@ -29,6 +32,10 @@ _ALL_KEYPOINTS = 1024  # Up to this size, every point is a keypoint. Not tuned.
 _FEWEST = 32  # The least size of a sample, so that tiny clouds share a program. Not tuned.
 _FINEST = 1e-3  # The cell, in radii, in which the search sees one point: a tenth of a spacing.
 _WIDEST_SPACING = 0.15  # In radii. Sparser points still count as this dense. Not tuned.
+_SOLID = 0.26  # Roughness over reach. A filled cube has 0.33, and scans 0.04 to 0.2.
+_DISC = 2.5  # The squared distance to the ninth point of a surface, over the variance of eight.
+_DENSE = 0.2  # In radii. A keypoint whose neighbours are nearer stands for less of the surface.
+_ODD = 2.0  # In median spacings. A scan that is coarser yet does not set that of the others.
 PROBES = 128  # The points by which a mean over a cloud is judged, which gives it to a tenth.
 _BLOCK_ENTRIES = 2**18  # Distances at a time: 1 MB of float32, which stays in the cache.
 
@@ -46,13 +53,26 @@ class Nearby(NamedTuple):
         """From what `nearest` found in the cloud. Planes are fitted if `flat`."""
         cols, present = found.cols.T, (found.scores < jnp.inf).T
         points = jnp.stack([take(axis, cols) for axis in cloud.points.T])
-        return Nearby(cols, present, points, _flatness(points, present) if flat else None)
+        fitted = planes.fitted(planes.moments(points, present)) if flat else None
+        return Nearby(cols, present, points, fitted)
+
+    def reach(self) -> Array:
+        """The squared radius of a disc that the neighbours would fill."""
+        share = self.present.astype(self.points.dtype)
+        share = ratio(share, add_rows(share))
+        offsets = [axis - add_rows(share * axis) for axis in self.points]
+        return _DISC * add_rows(share * reduce(jnp.add, [offset**2 for offset in offsets]))
+
+    def thickness(self) -> Array:
+        """The variance of the neighbours across their planes."""
+        assert self.planes is not None
+        return jnp.abs(planes.inner(self.planes, planes.moments(self.points, self.present)))
 
     def squares(self, others: Array) -> tuple[Array, Array]:
         """Squared distances from (d, n) points: whole, and across the planes."""
         offsets = [ends - start for ends, start in zip(self.points, others, strict=True)]
         squared = reduce(jnp.add, [offset**2 for offset in offsets])
-        return squared, squared if self.planes is None else across(self.planes, offsets)
+        return squared, squared if self.planes is None else planes.across(self.planes, offsets)
 
 
 class Surface(NamedTuple):
@@ -60,23 +80,48 @@ class Surface(NamedTuple):
 
     keys: Cloud
     planes: Array | None
-    gaps: Any = None  # The squared distance to each keypoint's second neighbour.
+    reaches: Array  # The squared distance to each keypoint's eighth neighbour.
+    thickness: Array  # The variance of its neighbours across its plane.
+    roughness: Array  # The typical root of that: the noise, and the bends that planes miss.
+    reach: Array  # The typical root of the `reaches`.
     normals: Any = None  # With the descriptors, these serve a global search.
     descriptors: Any = None
 
+    @property
+    def grain(self) -> Array:
+        """How unsure the planes are."""
+        return ratio(self.roughness, self.reach)
+
+    @property
+    def solid(self) -> Array:
+        """Whether the points fill a volume."""
+        return self.grain > _SOLID
+
     def thinned(self, size: int) -> "Surface":
-        """At most `size` of the keypoints, and their planes."""
+        """At most `size` of the keypoints."""
         if len(self.keys.points) <= size:
             return self
         index = thin(self.keys.live, size)
-        return Surface(
-            self.keys.take(index), None if self.planes is None else self.planes[..., index]
-        )
+        turned = None if self.planes is None else self.planes[..., index]
+        sizes = self.reaches[index], self.thickness[index], self.roughness, self.reach
+        return Surface(self.keys.take(index), turned, *sizes)
+
+    def moved(self, pose: Array) -> "Surface":
+        """Under a linear pose."""
+        matrix = pose[:-1]
+        stretch = jnp.sum(matrix**2) / len(matrix)
+        keys = self.keys._replace(points=matmul(with_ones(self.keys.points), pose))
+        turned = None if self.planes is None else planes.mapped(self.planes, matrix)
+        lengths = jnp.sqrt(stretch) * self.roughness, jnp.sqrt(stretch) * self.reach
+        return Surface(keys, turned, stretch * self.reaches, stretch * self.thickness, *lengths)
 
 
 def nearest(points: Array, cloud: Cloud, k: int, wanted: Array | None = None) -> Best:
-    """Each `wanted` point's k nearest live points of the cloud, and their squared distances."""
-    return Best(*neighbours(points, cloud.points, cloud.live, k, wanted))
+    """Each `wanted` point's k nearest live points of the cloud, and their squared distances.
+
+    In a large cloud a few of those after the first may be missed.
+    """
+    return Best(*neighbours(points, cloud.points, cloud.live, k, wanted, rough=True))
 
 
 def two_nearest(probes: Array, cloud: Cloud) -> tuple[Array, Array]:
@@ -110,51 +155,6 @@ def misfit_squared(moved: Cloud, target: Cloud) -> Array:
     return median(normal[0], probes.live)
 
 
-def has_planes(points: Array) -> bool:
-    """Whether the points may lie on curves in the plane or on surfaces in space."""
-    return points.shape[-1] in (2, 3)
-
-
-def _flatness(around: Array, present: Array) -> Array:
-    """For (d, k, n) neighbours, the (d, d, n) projectors `n n^T` on the normals of their planes.
-
-    Each is the normalised squared inverse of a covariance, so it is smooth in the points, and
-    fades to `I / d` where they lie on no plane.
-    """
-    d = len(around)
-    share = present.astype(around.dtype)
-    share = ratio(share, add_rows(share))
-    offsets = around - around[:, :1]
-    centred = [axis - add_rows(share * axis) for axis in offsets]
-    upper = {
-        (i, j): add_rows(share * centred[i] * centred[j]) for j in range(d) for i in range(j + 1)
-    }
-    moments = jnp.array([[upper[min(i, j), max(i, j)] for i in range(d)] for j in range(d)])
-    eye = jnp.eye(d, dtype=moments.dtype)[..., None]
-    c = ratio(moments, _trace(moments)) + 1e-3 * eye
-    # By Cayley-Hamilton the adjugate, which is the inverse but for its scale, is a polynomial.
-    adjugate = _trace(c) * eye - c
-    if d == 3:
-        product = _times(c, adjugate)
-        adjugate = _trace(product) / 2 * eye - product
-    squared = _times(adjugate, adjugate)
-    return squared / _trace(squared)
-
-
-def across(planes: Array, offsets: Array | list[Array]) -> Array:
-    """The squared length of offsets (d, ...) along the normals that `planes` hold."""
-    axes = range(len(planes))
-    return reduce(jnp.add, [planes[i, j] * offsets[i] * offsets[j] for i in axes for j in axes])
-
-
-def _times(left: Array, right: Array) -> Array:
-    return reduce(jnp.add, [left[:, k, None] * right[k] for k in range(len(left))])
-
-
-def _trace(matrices: Array) -> Array:
-    return reduce(jnp.add, [matrices[i, i] for i in range(len(matrices))])
-
-
 def samples(*clouds: Cloud) -> Cloud:
     """Samples of any number of clouds, stacked, in float32, scrambled and without near repeats.
 
@@ -179,18 +179,34 @@ def surfaces(scans: Cloud) -> tuple[Surface, Array]:
     if scans.points.shape[1] > _ALL_KEYPOINTS:
         index, gaps = jax.vmap(lambda cloud: farthest_points(cloud, _KEYPOINTS))(scans)
         # Shapes are comparable only at one density, so a denser scan stops early.
-        gap = jnp.where(gaps > 0, gaps, jnp.inf).min(1).max()
+        gap = _coarsest(jnp.where(gaps > 0, gaps, jnp.inf).min(1))
         even = scans._replace(weights=scans.live.astype(jnp.float32))
         keys = jax.vmap(Cloud.take)(even, index, gaps > jnp.where(spare, 0.7 * gap, 0))
 
     def describe(clouds: tuple[Cloud, Cloud]) -> tuple[Surface, Array]:
         sample, keys = clouds
         found = nearest(keys.points, sample, _PLANE_NEIGHBOURS)
-        planes = Nearby.of(found, sample, has_planes(keys.points)).planes
-        squared = jnp.where(found.scores < jnp.inf, found.scores, 0)
-        surface, reach = Surface(keys, planes, squared[:, 2]), squared[:, :9].max(1)
-        return surface, median(reach, keys.live & (reach > COINCIDENT))
+        nearby = Nearby.of(found, sample, has_planes(keys.points))
+        reaches = jnp.where(nearby.present, found.scores.T, 0)[:9].max(0)
+        thickness = reaches if nearby.planes is None else nearby.thickness()
+        kept = keys.live & (reaches > COINCIDENT)
+        reach, rough = jax.vmap(median, (0, None))(jnp.stack([reaches, thickness]), kept)
+        if (
+            nearby.planes is not None
+        ):  # Where all points are keypoints, dense ones must not outvote.
+            area = jnp.clip(reaches, COINCIDENT, _DENSE**2) ** ((len(nearby.planes) - 1) / 2)
+            weights = keys.weights * jnp.where(spare, 1, area)
+            keys = keys._replace(weights=ratio(weights, weights.sum()))
+        typical = jnp.sqrt(jnp.where(kept.any(), jnp.stack([rough, reach]), COINCIDENT))
+        return Surface(keys, nearby.planes, reaches, thickness, *typical), reach
 
     described, reaches = lax.map(describe, (scans, keys))
-    spacing = jnp.where(spare, 0.82 * jnp.sqrt(gap), 0.46 * jnp.sqrt(reaches.max()))
+    spacing = jnp.where(spare, 0.82 * jnp.sqrt(gap), 0.46 * jnp.sqrt(_coarsest(reaches)))
     return described, jnp.clip(spacing, 1e-4, _WIDEST_SPACING)
+
+
+def _coarsest(squares: Array) -> Array:
+    """The largest of the scans' squared spacings, but for any that is odd among many."""
+    if len(squares) > 2:
+        squares = jnp.where(squares <= _ODD**2 * median(squares, squares >= 0), squares, 0)
+    return squares.max()

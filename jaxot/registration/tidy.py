@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxot.core.numerics import indices, matmul, ratio
 from jaxot.core.pairs import first_listing, scramble
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take
+from jaxot.core.xla import take, total
 from jaxot.registration.geometry import Cloud, dot, stacked
 
 _PEEL = 2.0  # In mean distances. Far points lie beyond it while they are under a quarter of all.
@@ -60,12 +60,22 @@ def set_aside(
     return *fitted, rows, paired & equally_many(near > 0)
 
 
+def tidied(cloud: Cloud) -> Cloud:
+    """One cloud, in which repeats and strays have become padding."""
+    _, weights, stray = _tidy(cloud)
+    return cloud._replace(weights=weights).take(indices(len(weights)), ~stray)
+
+
 def _tidy(cloud: Cloud) -> tuple[Array, Array, Array]:
     """Each point's first copy; for those their copies' largest weight; and which are strays."""
-    points = lax.stop_gradient(cloud.points)
-    first = first_copies(points, cloud.live)
-    weights = jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
-    return first, weights, take(_strays(points, weights > 0), first)
+    first, weights = without_repeats(cloud)
+    return first, weights, take(_strays(lax.stop_gradient(cloud.points), weights > 0), first)
+
+
+def without_repeats(cloud: Cloud) -> tuple[Array, Array]:
+    """Each point's first copy, and weights that give that the largest of its copies'."""
+    first = first_copies(lax.stop_gradient(cloud.points), cloud.live)
+    return first, jnp.zeros_like(cloud.weights).at[first].max(cloud.weights)
 
 
 def first_copies(points: Array, live: Array) -> Array:
@@ -82,14 +92,14 @@ def first_copies(points: Array, live: Array) -> Array:
 def _strays(points: Array, live: Array) -> Array:
     """The points far outside the core, which is what is left when outer layers are peeled off."""
     largest, ones = jnp.finfo(points.dtype).max / 64, jnp.ones(len(points), points.dtype)
-    points = jnp.clip(points, -largest, largest)  # so that differences and reciprocals exist
+    axes = jnp.clip(points, -largest, largest).T  # so that differences and reciprocals exist
     count = matmul(live, ones)
 
     def peel(state: State) -> State:
         core, share = state.core, state.core / jnp.maximum(state.size, 1)
-        offsets = points - matmul(share, points)
-        offsets = ratio(offsets, jnp.where(core[:, None], jnp.abs(offsets), 0).max())
-        distances = jnp.sqrt(dot(offsets, offsets))
+        offsets = axes - jnp.sum(share * axes, 1, keepdims=True)
+        offsets = ratio(offsets, jnp.where(core, jnp.abs(offsets), 0).max())
+        distances = jnp.sqrt(total(offsets**2))
         distances = ratio(distances, matmul(share, jnp.where(core, distances, 0)))
         inner = core & (distances <= _PEEL)
         left = matmul(inner, ones)

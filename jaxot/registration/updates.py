@@ -1,10 +1,12 @@
 """The pose that best fits a fixed plan: in closed form, by Gauss-Newton, or by an optimiser."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
@@ -45,6 +47,14 @@ class Pull(NamedTuple):
         penalty = matmul(rows.T, matmul(rows, pose) - values)
         return matmul(self.features.T, self.mass[:, None] * misfit) + penalty
 
+    def moments(self) -> Array:
+        """The (p, p, d, d) mean of the features' products times the metric. Both are symmetric."""
+        assert self.metric is not None
+        rows = self.features.T
+        (ours, at), (theirs, on) = _upper(len(rows)), _upper(len(self.metric))
+        products = jnp.stack([self.mass * rows[i] * rows[j] for i, j in ours])
+        return matmul(products, jnp.stack([self.metric[i, j] for i, j in theirs]).T)[at][..., on]
+
     def curvature(self, model: Model, pose: Array) -> Callable[[Array], Array]:
         """Half the Hessian in the entries of the pose, as a function of a change in them."""
         rows = model.penalty_rows(pose)[0]
@@ -52,13 +62,8 @@ class Pull(NamedTuple):
         if self.metric is None:
             gram += matmul(self.features.T * self.mass, self.features)
             return lambda change: matmul(gram, change)
-        (n, p), d = self.features.shape, pose.shape[1]
         # The curvature only steers, so float32 does.
-        mass, rows, metric = (
-            a.astype(jnp.float32) for a in (self.mass, self.features.T, self.metric)
-        )
-        blocks = matmul((mass * rows[:, None] * rows).reshape(-1, n), metric.reshape(-1, n).T)
-        blocks = blocks.reshape(p, p, d, d).astype(pose.dtype)
+        blocks = Pull(*map(jnp.float32, self)).moments().astype(pose.dtype)
         return lambda change: matmul(gram, change) + jnp.sum(blocks * change[:, None], (1, 3))
 
     def hessian(self, model: Model, pose: Array) -> Array:
@@ -71,6 +76,13 @@ class Pull(NamedTuple):
         """Columns of coordinates in which the `hessian` is the identity, and 0 for free motions."""
         values, axes = jnp.linalg.eigh(self.hessian(model, pose))
         return axes * jnp.where(values > 16 * roundoff(pose) * values[-1], lax.rsqrt(values), 0)
+
+
+def _upper(size: int) -> tuple[list[tuple[int, int]], np.ndarray]:
+    """The entries that fix a symmetric matrix, and for each entry its place among those."""
+    pairs = list(itertools.combinations_with_replacement(range(size), 2))
+    places = [[pairs.index((min(i, j), max(i, j))) for j in range(size)] for i in range(size)]
+    return pairs, np.array(places)
 
 
 def best_pose(model: Model, pull: Pull, pose: Array) -> Array:

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices
-from jaxot.core.xla import at_once, lowest, take
+from jaxot.core.xla import as_one_kernel, at_once, lowest, take
 from jaxot.spatial.selection import WIDEST, along_rows, least
 
 _DEPTH = 64  # The most columns of a lane. Under 32 a pass slows down by half.
 _LANES_A_PICK = 2.5  # A rough search then misses about one of its seven best pairs.
+MOST_FOLDS = 16  # Of a lane that is unrolled. Its places take the last four bits of a score.
 _RUN = 32  # Lanes come in multiples of this, so that those of one leaf all differ.
 
 
@@ -71,6 +72,31 @@ class Lanes(NamedTuple):
         squares = ((x[:, axis, None, None] - line) ** 2 for axis, line in enumerate(self.axes))
         scores = functools.reduce(jnp.add, squares) - self.g
         return scores if noise is None else scores + noise
+
+
+def folded(x: Array, y: Array, g: Array, depth: int) -> Contenders:
+    """Of each of some lanes, the least `|x - y|^2 - g`, for float32 and a `g` of 0 or -inf.
+
+    Lanes of up to 16 columns are unrolled into one pass, which is 4 times as fast as a reduction.
+    """
+    lanes, most = -(-len(y) // depth), jnp.finfo(jnp.float32).max
+    layers = in_blocks(jnp.hstack([y, g[:, None]]), lanes, -jnp.inf).mT
+    layers = lax.optimization_barrier(layers)
+
+    def keys(place: int) -> Array:
+        *axes, g = layers[place]
+        squares = ((x[:, axis, None] - line) ** 2 for axis, line in enumerate(axes))
+        scores = functools.reduce(jnp.add, squares) - g
+        return (lax.bitcast_convert_type(scores, jnp.int32) & -MOST_FOLDS) | place
+
+    # As one kernel, it is not shared out between threads, which costs more than it takes.
+    found = as_one_kernel(lambda: functools.reduce(jnp.minimum, map(keys, range(len(layers)))))
+    scores = lax.bitcast_convert_type(found, jnp.float32)
+
+    def named(at: Array) -> Array:
+        return jnp.minimum(along_rows(found, at) % MOST_FOLDS * lanes + at, len(y) - 1)
+
+    return Contenders(jnp.where(scores <= most, scores, jnp.inf), named)
 
 
 def _least_and_place(scores: Array) -> tuple[Array, Array]:

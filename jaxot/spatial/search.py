@@ -16,7 +16,7 @@ from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.spatial.kdtree import kd_order
-from jaxot.spatial.lanes import Lanes
+from jaxot.spatial.lanes import MOST_FOLDS, Lanes, folded
 from jaxot.spatial.selection import Best, least, sampler
 from jaxot.spatial.tiles import TILE, best_by_tiles
 
@@ -24,6 +24,8 @@ _BLOCK_ENTRIES = 2**18  # Of a block of scores: 1 MB in float32, so that it stay
 _LOWEST_BLOCK = 16  # Rows of a block, so that each read of the columns serves many.
 _PRUNED_COLUMNS = 20_000  # From half of this the tree is faster, and from here worth compiling.
 _PRUNED_NEIGHBOURS = 4096  # And above here for plain neighbours. Not tuned.
+_EXACT_NEIGHBOURS = 2048  # Among so few, a rough search would miss more, and save little.
+_ROUGH_NEIGHBOURS = 12  # And so it would for more than this many.
 _PRUNED_DIMENSIONS = 4  # In more, boxes exclude little. Not tuned.
 
 
@@ -127,22 +129,39 @@ def _blurred_scores(x: Array, y: Array, g: Array, blur: Array) -> tuple[Array, A
     return lax.cond(jnp.finfo(jnp.float32).eps * size < blur, by_product, by_differences)
 
 
-@functools.partial(jax.jit, static_argnames="k")
-def neighbours(x: Array, y: Array, live: Array, k: int, wanted: Array | None = None) -> Best:
+@functools.partial(jax.jit, static_argnames=("k", "rough"))
+def neighbours(
+    x: Array, y: Array, live: Array, k: int, wanted: Array | None = None, rough: bool = False
+) -> Best:
     """For each of `x`, the `min(k, m)` nearest `live` points of `y`, and their squared distances.
 
     It is `best` for g = 0, but in float32: distances that agree to four digits may swap ranks.
-    Points that are not `wanted` may get any answer, and cost less.
+    Points that are not `wanted` may get any answer, and cost less. A `rough` search of many
+    points takes half the time. It finds the nearest, but may give the next in place of another.
     """
+    rough &= k <= _ROUGH_NEIGHBOURS and x.shape[1] <= _PRUNED_DIMENSIONS
     x, y = lax.stop_gradient((x, jnp.where(live[:, None], y, 0)))
     clouds, g = (jnp.float32(x), jnp.float32(y)), jnp.where(live, 0, jnp.float32(-jnp.inf))
     if len(y) > _PRUNED_NEIGHBOURS:
         orders = kd_order(clouds[0], wanted, rough=True), kd_order(clouds[1], live, rough=True)
         cost = Blockwise(*clouds, orders=orders)
-        cols, scores = best_by_tiles(cost, g, k, None, flat=True, wanted=wanted)
+        cols, scores = best_by_tiles(cost, g, k, None, flat=True, wanted=wanted, rough=rough)
+    elif rough and len(y) > _EXACT_NEIGHBOURS:
+        cols, scores = _by_folding(*clouds, g, k)
     else:
         cols, scores = best(Blockwise(*clouds), g, k)
     return Best(cols, jnp.where(scores < jnp.inf, sqeuclidean(x[:, None], take(y, cols)), jnp.inf))
+
+
+def _by_folding(x: Array, y: Array, g: Array, k: int) -> Best:
+    def search(block: Array) -> Best:
+        found = folded(block, y, g, MOST_FOLDS)
+        at, scores = least(found.scores, k)
+        return Best(found.named(at), scores)
+
+    height = min(len(x), _BLOCK_ENTRIES * MOST_FOLDS // (4 * len(y)))
+    found = each(search, in_blocks(x, height), height * len(y))
+    return Best(*(part.reshape(-1, k)[: len(x)] for part in found))
 
 
 def least_reduced(cost: Form, g: Array) -> Array:

@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices, matmul, roundoff, tiny
 from jaxot.core.trees import State, repeat, select
 from jaxot.core.xla import IN_RANGE, each, lowest, take, total
 from jaxot.costs.blockwise import Blockwise
-from jaxot.spatial.lanes import Lanes
+from jaxot.spatial.lanes import Contenders, Lanes, folded
 from jaxot.spatial.selection import Best, along_rows, least, sampler
 
 TILE = 64  # Rows whose plain neighbours are searched together. Not tuned.
@@ -24,6 +25,7 @@ _LEAVES_A_TILE = 8  # Its size under a potential. 2 take 1.7 times as long, and 
 _SHORTLIST = 512  # Leaves that are bounded for each row. Without them a search takes up to 1.6x.
 _LEAVES_A_VISIT = 64  # A tile of the standard pair needs two visits.
 _FLAT_LEAVES_A_VISIT = 30  # Of 16 points: with the best so far they fit one pass of `least`.
+_FOLDS = 8  # Of a rough visit for neighbours, which then misses one in a hundred.
 _NOISE_REACH = 6  # Epsilons by which sampling lowers a score, but for one pair in 400.
 
 Bounds = Callable[[Array], tuple[Array, Callable[[Array, Array], Array]]]
@@ -48,13 +50,14 @@ def best_by_tiles(
     (n, m), (row_order, col_order) = cost.shape, cost.orders
     leaf = 16 if flat or m <= 2**15 else 32 if m <= 2**18 else 64  # bounds cost m / leaf a tile
     tiles = in_blocks(row_order, TILE if flat else _LEAVES_A_TILE * leaf)
-    y, leaf_g = (
-        take(cost.y, in_blocks(col_order, leaf)),
-        in_blocks(take(g, col_order), leaf, -jnp.inf),
-    )
     cols = in_blocks(col_order, leaf, m)
+    if flat:  # Bounds that fall from leaf to leaf make `top_k` three times as slow.
+        cols = cols[np.random.default_rng(0).permutation(len(cols))]
+    real = jnp.where(cols < m, cols, col_order[-1])
+    y, leaf_g = take(cost.y, real), jnp.where(cols < m, take(g, real), -jnp.inf)
     bounds = (_by_boxes if flat else _by_planes)(y, leaf_g)
     count = min(len(cols), max(_FLAT_LEAVES_A_VISIT if flat else _LEAVES_A_VISIT, k // leaf + 1))
+    count += flat and rough and -count % _FOLDS * (count + _FOLDS <= len(cols))  # for whole lanes
     lanes, depth = Lanes.shape(count * leaf, k, rough)
     noise = sampler(epsilon, (tiles.shape[1], lanes, depth))
     any_live = flat or (g > -jnp.inf).any()
@@ -71,8 +74,11 @@ def best_by_tiles(
         def visit(state: State) -> State:
             old, (urgency, chosen) = state.found, lax.top_k(-state.priority, count)
             names = jnp.where(urgency[:, None] > -jnp.inf, take(cols, chosen), m).ravel()
-            columns = Lanes.of(cost.y, g, names, lanes)
-            new = columns.contenders(x, k, noise(rows[0] + state.count), rough)
+            if flat and rough:
+                new = _folded(x, cost.y, g, names)
+            else:
+                columns = Lanes.of(cost.y, g, names, lanes)
+                new = columns.contenders(x, k, noise(rows[0] + state.count), rough)
             width = new.scores.shape[1]
             at, scores = least(jnp.hstack([new.scores, old.scores]), k)
             added = Best(new.named(at.clip(0, width - 1)), scores)
@@ -88,6 +94,13 @@ def best_by_tiles(
     place = jnp.zeros(n, jnp.int32).at[row_order].set(indices(n), **IN_RANGE)
     found = each(search, tiles, tiles.shape[1] * count * leaf)
     return Best(*(take(part.reshape(-1, k), place) for part in found))
+
+
+def _folded(x: Array, y: Array, g: Array, names: Array) -> Contenders:
+    """Of the named columns. A name past the end stands for none."""
+    real, names = names < len(g), jnp.minimum(names, len(g) - 1)
+    new = folded(x, take(y, names), jnp.where(real, take(g, names), -jnp.inf), _FOLDS)
+    return Contenders(new.scores, lambda at: take(names, new.named(at)))
 
 
 def _by_boxes(y: Array, g: Array) -> Bounds:
