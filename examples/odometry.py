@@ -29,7 +29,7 @@ def simulated_sweep(x: float, y: float, heading: float, rng: np.random.Generator
     """250 rays in a hall of 24 by 16 metres with five pillars, with 1 cm of noise."""
     angles = np.linspace(0, 2 * np.pi, 250, endpoint=False)
     rays = np.c_[np.cos(angles + heading), np.sin(angles + heading)]
-    ranges = ((np.copysign([12, 8], rays) - (x, y)) / (rays + 1e-12)).min(1)
+    ranges = 1 / (rays / (np.copysign([12, 8], rays) - (x, y))).max(1)
     for pillar in np.array([(0, 0), (-9.5, 5), (9, 5.5), (10, -4), (-3, -6.5)]) - (x, y):
         along = rays @ pillar
         inside = 0.8**2 - pillar @ pillar + along**2

@@ -35,10 +35,12 @@ _BENDING_RHO = 10.0  # In epsilons, while a spline has yet to reach far parts. N
 _WIDTH = 1 + 2 * _RHO  # Exact: a lone pair keeps the mass exp(-cost / (width * epsilon)).
 _SPREAD = 3.0  # Width times epsilon, over the mean cost of a match. Not tuned.
 _LEAST_TANGENTIAL = 1 / 20  # The least weight of distance along a surface. Not tuned.
+# By dimension, the farthest neighbour's squared distance over the nearest's that shows a copy. It
+# is four times what evenly spaced points give by chance: on a curve 192, and on a surface 16.
+_COPY = {2: 768, 3: 64}
 _JUDGES = 2048  # The points by which the misfit is judged, which gives it to a few percent.
 _REWEIGHINGS = 6  # Rounds in which the misfit and the width settle on each other. Not tuned.
 _STEPS_A_SEARCH = 40  # The most updates on one list of neighbours. Not tuned.
-_PASSING_TOL = 1e-3  # Of a stiffness that a spline only passes through. Not tuned.
 _DRIFT = 0.25  # Of the distance to the farthest neighbour: lists are then stale. Not tuned.
 # Of the spring, in epsilons, so that a copy stays exact. From the true pose, depth scans that share
 # a tenth crept by up to 68 degrees without it, 4.9 with 10, and 3.2 with 30.
@@ -158,7 +160,8 @@ class _Neighbours(PoseCoupling):
         if self.nearby.planes is not None:
             along = (misfit.nearest - misfit.across) / (len(self.nearby.planes) - 1)
             tangential = jnp.clip(2 * ratio(misfit.across, along) ** 3, _LEAST_TANGENTIAL, 1)
-            tangential = jnp.where(misfit.room > 4, 1, tangential)
+            is_copy = misfit.farthest > _COPY[len(self.nearby.planes)] * misfit.nearest
+            tangential = jnp.where(is_copy, 1, tangential)
         cost = misfit.across + tangential * (misfit.nearest - misfit.across)
         epsilon = (misfit.room if roomy else 1) * cost * (_SPREAD / _WIDTH)
         return _Tuning(jnp.maximum(epsilon, misfit.least_epsilon), tangential)
@@ -193,9 +196,7 @@ def match_partly(scene: Scene, pose: Array, spacing: Array, options: Options) ->
         found = nearest(moved, target, k, source.live)
         soft, gate = before.following, jnp.maximum(before.gate / 2, limits.max_distance)
         coupling = coupled(fixed, dataclasses.replace(limits, max_distance=gate), found, soft)
-        tol = limits.rough(gate > limits.max_distance).tol
-        if soft is not None:
-            tol = jnp.where(soft.falling, jnp.maximum(tol, _PASSING_TOL), tol)
+        tol = limits.rough((gate > limits.max_distance) | (soft is not None and soft.falling)).tol
         max_steps = jnp.minimum(limits.max_steps, before.end.steps + _STEPS_A_SEARCH)
         end = alternate(coupling, before.end, tol, max_steps)
         drift = matmul(coupling.features, end.unknowns) - moved

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import total
+from jaxot.core.xla import first_max, total
 from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, alternate
 from jaxot.registration import planes
 from jaxot.registration.contact import Contact, by_rarity, tolerance_of, within
@@ -25,7 +25,9 @@ _NARROWING, _STEPS = 12, 20  # The steps in which it narrows, and all. By the sa
 _TILT = 8.0  # Planes that differ by 17 degrees get half the weight. By the same trials.
 _ALONG = 0.002  # The weight of distance along a surface. By the same trials.
 _HELD = 0.03  # That for a start of the user's, which would else drift along a corridor.
-_LOOSE = 4.0  # The factor on the first kernel that lets a vehicle's sweep slide by some metres.
+# For the leader's further tries: a factor on the first kernel, and a push in spacings. The first
+# lets a vehicle's sweep slide by metres. The others leave an optimum that thin overlaps crept into.
+_RETRIES = ((4.0, 0.0), (0.4, 1.5), (0.4, -1.5))
 _JOINED = 0.3  # In spacings. A pose that comes so near to another would end there. Not tuned.
 _EXACT = 0.1  # The bonus for points that coincide, which decides where no plane does. Not tuned.
 _ALIKE = 0.5  # Scans that share no surface pass near each other by at most about this share.
@@ -57,20 +59,39 @@ class Polishing(Coupling):
         tolerance = tolerance_of(source, target, spacing)
         return Polishing(model, source, by_rarity(target), spacing, tolerance)
 
-    def all(self, poses: Array, count: Array | int, loose: int = -1, held: int = -1) -> Shortlist:
-        """The first `count` poses, polished and scored. The `loose` one slides, the `held` not."""
+    def all(
+        self, poses: Array, count: Array | int, slides: bool = False, held: bool = False
+    ) -> Shortlist:
+        """The first `count` poses, polished and scored. A first that is `held` does not drift.
+
+        With `slides`, the leader is tried again where it is least sure. First it reaches farther,
+        to the few things that may fix a sweep. Then it is pushed both ways where it is weakest.
+        """
+        extra = len(_RETRIES) * slides
+        poses, count = jnp.concatenate([poses, poses[:1].repeat(extra, 0)]), jnp.int32(count)
 
         def enter(i: Array, done: Shortlist) -> Shortlist:
-            looseness = jnp.where(i == loose, jnp.float32(_LOOSE), 1)
-            along = jnp.where(i == held, jnp.float32(_HELD), _ALONG)
-            own = dataclasses.replace(self, looseness=looseness, along=along, known=done)
-            start = Iterate.start(done.poses[i], Tuning(self.spacing), None)
-            end = alternate(own, start, jnp.inf, self.steps)
+            along = jnp.where(held & (i == 0), jnp.float32(_HELD), _ALONG)
+            own, pose = dataclasses.replace(self, along=along, known=done), done.poses[i]
+            if slides:
+                retry, leader = (i - count).clip(-1), done.poses[first_max(done.scores)]
+                looseness, push = jnp.float32([*_RETRIES, (1, 0)])[retry]
+                pose = jnp.where(retry >= 0, self.pushed(leader, push), pose)
+                own = dataclasses.replace(own, looseness=looseness)
+            end = alternate(
+                own, Iterate.start(pose, Tuning(self.spacing), None), jnp.inf, self.steps
+            )
             score = jnp.where(end.steps < self.steps, 0, self.score(end.unknowns))
             return Shortlist(done.poses.at[i].set(end.unknowns), done.scores.at[i].set(score))
 
         blank = Shortlist(poses, jnp.zeros_like(poses[:, 0, 0]))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(count), enter, blank)
+        return lax.fori_loop(jnp.int32(0), count + extra, enter, blank)
+
+    def pushed(self, pose: Array, spacings: Array) -> Array:
+        """The pose, moved by so much in the way that the planes in contact resist least."""
+        pull = self.pull(pose, jnp.zeros_like(spacings)).plan
+        weakest = jnp.linalg.eigh(pull.hessian(self.model, pose))[1][:, 0]
+        return pose + self.model.change(pose, jnp.nan_to_num(weakest) * spacings * self.spacing)
 
     def retune(self, pose: Array, before: Iterate) -> tuple[Tuning, Array]:
         """Epsilon is the share of the way that is left. A pose ends once it joins a `known` one."""
@@ -82,13 +103,12 @@ class Polishing(Coupling):
         return Tuning(left), joined.any() & (before.steps >= 2)
 
     def balance(self, pose: Array, tuning: Tuning, before: Iterate, tol: Array) -> Balanced:
+        return self.pull(pose, tuning.epsilon)
+
+    def pull(self, pose: Array, left: Array) -> Balanced:
         keys, wide = self.target.keys, self.looseness * self.spacing
-        reach = (
-            _LAST_REACH
-            * self.spacing
-            * (_FIRST_REACH / _LAST_REACH * self.looseness) ** tuning.epsilon
-        )
-        width = self.tolerance * (_WIDTH * wide / self.tolerance) ** tuning.epsilon
+        reach = _LAST_REACH * self.spacing * (_FIRST_REACH / _LAST_REACH * self.looseness) ** left
+        width = self.tolerance * (_WIDTH * wide / self.tolerance) ** left
         touch = Contact.of(self.source.moved(pose), self.target)
         reach = jnp.maximum(2 * reach**2, self.target.reaches / 4)
         mass = keys.weights * jnp.exp(-touch.squared / reach - _TILT * touch.tilt)

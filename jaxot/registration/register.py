@@ -86,7 +86,8 @@ def register(
             By default 1e-8 in float64 and 1e-5 in float32.
         max_steps: bound on the pose updates after the search.
         diff: "reverse" for grad and hessian; "forward" adds jvp and jacfwd.
-        smoothing: a spline's stiffness. Its bending energy has the weight `smoothing * epsilon`.
+        smoothing: a spline's stiffness. Its bending energy has the weight `smoothing * epsilon`, or
+            as little as a sixteenth of that if the data ask for it and `epsilon` is left out.
         control_points: the most control points that a spline may have.
         history: how many steps to record in the result's `history`.
         max_distance: points that are farther apart are never matched. In the target's units.

@@ -87,10 +87,7 @@ def search(scans: Scans, model: Model, start: Array, *, everywhere: bool, truste
             count = jnp.sum(scores > _WORTH_REFINING * scores[0], dtype=jnp.int32)
         if trusted or not everywhere:
             poses, count = jnp.concatenate([start[None], poses]), count + 1
-        # The leader enters twice: the second time it may slide to things that lie farther off.
-        final = fine.all(
-            jnp.concatenate([poses[:1], poses]), count + 1, loose=1, held=0 if trusted else -1
-        )
+        final = fine.all(poses, count, slides=True, held=trusted)
         if trusted:  # Polishing sees so few points that it may spoil a good start.
             kept = select(fine.score(start) > final.scores[0], start, final.poses[0])
             final = final._replace(poses=final.poses.at[0].set(kept))

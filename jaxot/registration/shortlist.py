@@ -10,7 +10,7 @@ from jaxot.core.xla import first_max
 _DISTINCT = 0.3  # The radians by which poses differ by default to count as two. Not tuned.
 _EQUAL = 0.999  # Scores within this share of the best tie with it. Not tuned.
 _RESOLVED = 1.5  # In spacings. Keypoints have nearer optima, which the whole clouds do not.
-_RIVAL = 0.8  # Of the best score. Most wrong poses of bunny and kitchen scans have one over 0.9.
+_RIVAL = 0.85  # Of the best score. Most wrong poses of bunny and kitchen scans have one over 0.9.
 
 
 class Shortlist(NamedTuple):

@@ -11,7 +11,7 @@ from jaxot.registration.models import Model
 from jaxot.registration.scene import Scene
 
 FIRST_SHARE = 1 / 2  # Where the clusters leave off. With all of it, a fish's fin lags behind.
-_SOFTEST = 1 / 8  # Of the user's stiffness. Much softer, and lungs' keypoints are overfitted.
+_SOFTEST = 1 / 16  # Of the user's stiffness. With an eighth, a deep breath is followed by luck.
 _SUITS = 1.3  # The factor by which a stiffness may be off. A lung's error changes by under 5%.
 _CHOICES = 4  # How often the data may change it, since it feeds back on them. Not tuned.
 
