@@ -24,7 +24,7 @@ NEIGHBOURS = 8  # The target points that show its spacing and its plane near a s
 _NOISES, _WIDEST_NOISE = 3.0, 0.1  # A point may be so many deviations off, but not so many radii.
 # How far a point may be off the target, in the typical reach of the neighbours, and how far along
 # it, in their squared reach there. Bunny scans then overlap as within 1 mm, or 3 mm if thinned.
-_OFF, _ALONG = 0.95, 0.4
+_OFF, _ALONG = 0.95, 0.3
 _COINCIDING = 0.04  # Nearest over next squared distance. By chance, a third at most are so near.
 _COPY = 0.6  # The share of the matches that must coincide with their partners for a copy.
 # A point is irregular if its second neighbour's squared distance is so many times its first's. Two

@@ -57,7 +57,8 @@ class Options:
             scaled: Any = self.epsilon._replace(value=self.epsilon.value / unit / unit)
         else:
             scaled = None if self.epsilon is None else self.epsilon / unit / unit
-        return dataclasses.replace(self, epsilon=scaled, max_distance=self.max_distance / unit)
+        farthest = lax.stop_gradient(self.max_distance / unit)  # It may be infinite.
+        return dataclasses.replace(self, epsilon=scaled, max_distance=farthest)
 
     def unless(self, skip: Array) -> "Options":
         """With no steps allowed where `skip`."""
