@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import in_blocks, indices, reciprocal, roundoff
 from jaxot.core.trees import State
-from jaxot.core.xla import sums, take
+from jaxot.core.xla import UNROLLED_DIMENSIONS, sums, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.metrics import is_builtin, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets
@@ -182,7 +182,10 @@ def _regrouped(points: Array, weights: Array, centres: Array, live: Array) -> tu
     """
     about = indices(len(points))[:, None] // _MERGED + indices(_RIVAL_CELLS) - _RIVAL_CELLS // 2
     about = about.clip(0, len(centres) - 1)
-    apart = lax.map(lambda cell: sqeuclidean(points, take(centres, cell)), about.T).T
+    if points.shape[1] <= UNROLLED_DIMENSIONS:
+        apart = sqeuclidean(points[:, None], take(centres, about))
+    else:  # A loop keeps long rows of coordinates from being stored for each rival.
+        apart = lax.map(lambda cell: sqeuclidean(points, take(centres, cell)), about.T).T
     cell = along_rows(about, lax.argmin(jnp.where(take(live, about), apart, jnp.inf), 1, jnp.int32))
     totals = jnp.zeros_like(centres[:, 0]).at[cell].add(weights)
     shares = weights * take(reciprocal(totals), cell)
