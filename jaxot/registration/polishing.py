@@ -27,11 +27,12 @@ _ALONG = 0.002  # The weight of distance along a surface. By the same trials.
 _HELD = 0.03  # That for a start of the user's, which would else drift along a corridor.
 # For the leader's further tries: a factor on the first kernel, and a push in spacings. The first
 # lets a vehicle's sweep slide by metres. The others leave an optimum that thin overlaps crept into.
-_RETRIES = ((4.0, 0.0), (0.4, 1.5), (0.4, -1.5))
+RETRIES = ((4.0, 0.0), (0.4, 1.5), (0.4, -1.5))
 _JOINED = 0.3  # In spacings. A pose that comes so near to another would end there. Not tuned.
 _EXACT = 0.1  # The bonus for points that coincide, which decides where no plane does. Not tuned.
 _ALIKE = 0.5  # Scans that share no surface pass near each other by at most about this share.
 _LEANING = 0.2  # The radians by which the plane of a sparse or uneven patch may be off. Not tuned.
+_CLEAN = 0.4  # The flush share of what meets that right poses of real scans reach.
 _CHANCE = 0.03  # The score that a wrong pose of two bunny scans gets at least.
 
 
@@ -60,23 +61,24 @@ class Polishing(Coupling):
         return Polishing(model, source, by_rarity(target), spacing, tolerance)
 
     def all(
-        self, poses: Array, count: Array | int, slides: bool = False, held: bool = False
+        self, poses: Array, count: Array | int, retries: int = 0, held: bool = False
     ) -> Shortlist:
         """The first `count` poses, polished and scored. A first that is `held` does not drift.
 
-        With `slides`, the leader is tried again where it is least sure. First it reaches farther,
-        to the few things that may fix a sweep. Then it is pushed both ways where it is weakest.
+        Then the leader gets so many `RETRIES`. First it reaches farther, to the few things that may
+        fix a sweep. Then it is pushed both ways where it is weakest.
         """
-        extra = len(_RETRIES) * slides
-        poses, count = jnp.concatenate([poses, poses[:1].repeat(extra, 0)]), jnp.int32(count)
+        poses, count = jnp.concatenate([poses, poses[:1].repeat(retries, 0)]), jnp.int32(count)
 
         def enter(i: Array, done: Shortlist) -> Shortlist:
             along = jnp.where(held & (i == 0), jnp.float32(_HELD), _ALONG)
             own, pose = dataclasses.replace(self, along=along, known=done), done.poses[i]
-            if slides:
+            if retries:
                 retry, leader = (i - count).clip(-1), done.poses[first_max(done.scores)]
-                looseness, push = jnp.float32([*_RETRIES, (1, 0)])[retry]
-                pose = jnp.where(retry >= 0, self.pushed(leader, push), pose)
+                looseness, push = jnp.float32([*RETRIES, (1, 0)])[retry]
+                pose = jnp.where(
+                    retry < 0, pose, self.pushed(leader, push) if retries > 1 else leader
+                )
                 own = dataclasses.replace(own, looseness=looseness)
             end = alternate(
                 own, Iterate.start(pose, Tuning(self.spacing), None), jnp.inf, self.steps
@@ -85,7 +87,7 @@ class Polishing(Coupling):
             return Shortlist(done.poses.at[i].set(end.unknowns), done.scores.at[i].set(score))
 
         blank = Shortlist(poses, jnp.zeros_like(poses[:, 0, 0]))
-        return lax.fori_loop(jnp.int32(0), count + extra, enter, blank)
+        return lax.fori_loop(jnp.int32(0), count + retries, enter, blank)
 
     def pushed(self, pose: Array, spacings: Array) -> Array:
         """The pose, moved by so much in the way that the planes in contact resist least."""
@@ -124,8 +126,8 @@ class Polishing(Coupling):
         better = best_pose(self.model, pull, pose)
         return jnp.where(jnp.isfinite(better).all(), better, pose), better
 
-    def hits(self, pose: Array) -> tuple[Array, Array, Array]:
-        """How flush each keypoint of the target lies, with which one, and the pose's bonus.
+    def hits(self, pose: Array) -> tuple[Array, ...]:
+        """How flush and near each keypoint of the target lies, to which one, and the pose's bonus.
 
         That is for points that coincide, and for shapes that are only alike: they have no flush
         pose, but one at which most points nearly meet.
@@ -136,21 +138,24 @@ class Polishing(Coupling):
         hits = near * touch.flush(self.tolerance)
         exact = keys.mean(jnp.exp(-touch.squared / (0.1 * self.spacing) ** 2))
         bonus = _EXACT * exact + jnp.maximum(0, keys.mean(near - hits) - _ALIKE)
-        return hits, touch.partners, bonus
+        return hits, near, touch.partners, bonus
 
     def score(self, pose: Array) -> Array:
         """The share of the target that lies on the moved source."""
-        hits, _, bonus = self.hits(pose)
+        hits, *_, bonus = self.hits(pose)
         return self.target.keys.mean(hits) + bonus
 
     def duels(self, poses: Array) -> Array:
         """Each pose's score over the first's, on the keypoints that can tell the two apart.
 
-        A plane along which the one pose slides into the other has no vote.
+        A plane along which the one pose slides into the other has no vote. Votes count less
+        for a pose under which few of the points that meet are flush.
         """
 
-        def votes(found: tuple[Array, Array, Array], pose: Array) -> Array:
-            hits, index, bonus = found
+        def votes(found: tuple[Array, ...], pose: Array) -> Array:
+            hits, near, index, bonus = found
+            flush = ratio(self.target.keys.mean(hits), self.target.keys.mean(near))
+            hits *= jnp.sqrt(jnp.minimum(flush / _CLEAN, 1))
             offsets = matmul(with_ones(self.source.keys.points)[index], pose - poses[0]).T
             if self.target.planes is not None:
                 leeway = jnp.sqrt(self.tolerance**2 + _LEANING**2 * total(offsets**2))

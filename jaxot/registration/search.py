@@ -14,7 +14,7 @@ from jaxot.core.xla import one_by_one
 from jaxot.registration.geometry import Cloud, dot, stacked, with_ones
 from jaxot.registration.local_shape import shape_poses
 from jaxot.registration.models import Model
-from jaxot.registration.polishing import Polishing
+from jaxot.registration.polishing import RETRIES, Polishing
 from jaxot.registration.scans import Scans
 from jaxot.registration.scene import Scene
 from jaxot.registration.shortlist import Shortlist
@@ -87,7 +87,7 @@ def search(scans: Scans, model: Model, start: Array, *, everywhere: bool, truste
             count = jnp.sum(scores > _WORTH_REFINING * scores[0], dtype=jnp.int32)
         if trusted or not everywhere:
             poses, count = jnp.concatenate([start[None], poses]), count + 1
-        final = fine.all(poses, count, slides=True, held=trusted)
+        final = fine.all(poses, count, len(RETRIES) if everywhere else 1, held=trusted)
         if trusted:  # Polishing sees so few points that it may spoil a good start.
             kept = select(fine.score(start) > final.scores[0], start, final.poses[0])
             final = final._replace(poses=final.poses.at[0].set(kept))
