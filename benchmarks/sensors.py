@@ -32,7 +32,7 @@ VOXEL = 0.3  # Of the LiDAR sweeps, in metres.
 
 def bunny_pairs() -> None:
     """The 45 pairs of bunny scans, 12,000 points each, in five sets of random poses."""
-    for seed in range(25, 30):  # Not those by which the constants were chosen.
+    for seed in range(25, 30):
         rows = []
         for names in itertools.combinations(BUNNY_SCANS, 2):
             x, y, truth = bunny_pair(data_folder(), *names[:: (-1) ** seed], seed)

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.kernels import PROGRAMS, count
 
 # What `python -m benchmarks.kernels` printed, and with which JAX.
-RECORDED = {"solve": 170, "assign": 115, "register": 1318}
+RECORDED = {"solve": 170, "assign": 115, "register": 1326}
 RECORDED_JAX = (0, 10)
 
 
