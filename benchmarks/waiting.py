@@ -36,7 +36,7 @@ from benchmarks.harness import (
     target,
 )
 from benchmarks.problems import squared_distances
-from benchmarks.registration import open3d_pipeline
+from benchmarks.registration import open3d_described, open3d_fit, open3d_pipeline
 from benchmarks.shapes import degrees_between, posed_scan
 from benchmarks.training import TOL, ott_loss, relative_error
 from tests.compilations import compilations
@@ -52,7 +52,8 @@ OPEN3D_SCRIPT = f"""
 import json, sys
 import numpy as np
 import open3d
-{inspect.getsource(open3d_pipeline)}
+from typing import Any
+{"".join(map(inspect.getsource, (open3d_described, open3d_fit, open3d_pipeline)))}
 x, y = (np.asarray(open3d.io.read_point_cloud(path).points) for path in sys.argv[1:])
 print(json.dumps({{"matrix": open3d_pipeline(x, y, 0.005).tolist()}}))
 """
