@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxot import status as status
     from jaxot.balancing import Scaling, balance
     from jaxot.core.status import SolveError, SolveWarning, Status
-    from jaxot.costs import Edges, Points, euclidean, sqeuclidean
+    from jaxot.costs import Edges, Points, cosine, euclidean, sqeuclidean
     from jaxot.registration import (
         Affine,
         Alignment,
@@ -27,7 +27,18 @@ if TYPE_CHECKING:
         register,
         register_all,
     )
-    from jaxot.transport import Assignment, Solution, Transport, assign, divergence, emd, solve
+    from jaxot.transport import (
+        Assignment,
+        Solution,
+        Transport,
+        assign,
+        divergence,
+        emd,
+        sliced,
+        soft_rank,
+        soft_sort,
+        solve,
+    )
 
 __all__ = [
     "Affine",
@@ -50,6 +61,7 @@ __all__ = [
     "Transport",
     "assign",
     "balance",
+    "cosine",
     "divergence",
     "emd",
     "euclidean",
@@ -58,6 +70,9 @@ __all__ = [
     "procrustes",
     "register",
     "register_all",
+    "sliced",
+    "soft_rank",
+    "soft_sort",
     "solve",
     "sqeuclidean",
 ]

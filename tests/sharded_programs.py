@@ -18,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from jaxot.costs import blockwise as forms
+from jaxot.costs import lazy
 
 X, Y, A, B = clouds(0, 200, 152, 3)
 COLLECTIVE = r"= (\S+|\(.*?\)) (?:all-reduce|all-gather|all-to-all|collective-permute)\("
@@ -109,7 +110,7 @@ def main():
         for program in dense, divergence:
             seen[f"{program.__name__} {axis_type.name}"] = observe(program, axis_type, False)
     seen["registrations"] = observe(registrations, AxisType.Explicit, context=False)
-    forms.STORED_ENTRIES, forms._BLOCK_ENTRIES = 0, 64 * len(X)
+    forms.STORED_ENTRIES, lazy._BLOCK_ENTRIES = 0, 64 * len(X)
     jax.clear_caches()
     on_one_device.cache_clear()
     seen["blockwise points Auto"] = observe(points, AxisType.Auto, context=True)

@@ -10,8 +10,9 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxot
 from jaxot.core import xla
+from jaxot.core.arrays import put
 from jaxot.core.programs import forget_programs
-from jaxot.core.xla import LONGEST_REDUCTION, as_one_kernel, put
+from jaxot.core.xla import LONGEST_REDUCTION, as_one_kernel
 
 
 @pytest.mark.parametrize("how", ["set", "add", "min"])

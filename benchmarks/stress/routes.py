@@ -15,6 +15,7 @@ from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
 from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
+from jaxot.costs import lazy
 from jaxot.engine import kernel, multiscale, order, support
 from jaxot.matching import basis, pricing, solver, uneven
 from jaxot.transport import exact_path
@@ -81,8 +82,8 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
     ],
     "blockwise": [
         (forms, "STORED_ENTRIES", 0),
-        (forms, "_BLOCK_ENTRIES", 0),
-        (forms, "_NARROWEST_BLOCK", 8),
+        (lazy, "_BLOCK_ENTRIES", 0),
+        (lazy, "_NARROWEST_BLOCK", 8),
     ],
     "sparse": [
         (exact_path, "DENSE_ENTRIES", 0),
@@ -101,7 +102,7 @@ _LANDMARKS = {
     "lean": [(solver, "augment_once")],
     "multiscale": [(multiscale, "_merged")],
     "sparse": [(support.Support, "moved"), (pricing, "best")],
-    "blockwise": [(forms.Lazy, "dot")],
+    "blockwise": [(lazy.Lazy, "_pass")],
 }
 
 

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import sums
 from jaxot.core.numerics import roundoff
-from jaxot.core.xla import sums, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Stored
 from jaxot.engine.options import LOOSEST_TOL
 

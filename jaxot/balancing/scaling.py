@@ -166,7 +166,7 @@ def _balance(
         problem = within(structure.blocks, problem)
     infeasible = any_fault(impossible) | progress.infeasible
 
-    dual = differentiable(problem.floored(), progress.dual, options.diff)
+    dual = differentiable(problem.floored(), progress.dual, options.diff, for_plan=True)
     logs = _log_scalings(problem, dual, structure.blocks)
     if symmetric:
         logs = ((logs[0] + logs[1]) / 2,) * 2

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jaxot.balancing.flow import FAR, distances, maximum_flow
 from jaxot.balancing.graph import LAST_KEY, Graph, shuffled, unshuffled
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Form, Sparse, Stored
 from jaxot.costs.inputs import scaled_total
 

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxot.core.buckets import on_host, padded
+from jaxot.core.habits import lenient
 from jaxot.core.status import Fault
 from jaxot.core.trees import is_traced
 
@@ -57,6 +58,7 @@ def shifted(option: Any, change: Array) -> Any:
     return None if option is None else option + change
 
 
+@lenient
 def float_type(*arrays: Any) -> np.dtype:
     """The type in which to work on these arrays: integers and half precision are promoted."""
     dtype = jnp.result_type(*(a if hasattr(a, "dtype") else np.asarray(a) for a in arrays))

@@ -1,10 +1,12 @@
 """Small arithmetic that is safe at zero, and precise on every device."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 
@@ -50,11 +52,46 @@ def root(value: Array) -> Array:
     return jnp.where(value <= 0, 0, jnp.sqrt(jnp.where(value <= 0, 1, value)))
 
 
+def saturating(value: Array, limit: Array) -> Array:
+    """`limit (1 - exp(-value / limit))`, which is the value itself if the limit is +inf."""
+    finite = jnp.where(limit == jnp.inf, 1, limit)
+    return jnp.where(limit == jnp.inf, value, -finite * jnp.expm1(-value / limit))
+
+
 def two_sum(left: Array, right: Array) -> tuple[Array, Array]:
     """The rounded sum, and exactly what it lacks (Knuth)."""
     high = left + right
     part = high - left
     return high, (left - (high - part)) + (right - part)
+
+
+def running_sums(terms: Array) -> tuple[Array, Array]:
+    """`cumsum` to twice the type's digits: the rounded sums, and what they lack."""
+
+    def add(left: Any, right: Any) -> tuple[Array, Array]:
+        high, low = two_sum(left[0], right[0])
+        return two_sum(high, low + (left[1] + right[1]))
+
+    def run(pairs: tuple[Array, Array]) -> Any:
+        start = (jnp.zeros_like(pairs[0][0]),) * 2
+        return lax.scan(lambda total, pair: (add(total, pair),) * 2, start, pairs)
+
+    blocks = in_blocks(terms, math.isqrt(len(terms)), 0).T
+    totals, within = run((blocks, jnp.zeros_like(blocks)))
+    before = [jnp.pad(part[:-1], (1, 0)) for part in run(totals)[1]]
+    high, low = (part.T.ravel()[: len(terms)] for part in add(before, within))
+    return high, low
+
+
+def count_below(is_below: Callable[[Array], Array], size: int, searches: int) -> Array:
+    """For each of some searches, the first position of `size` at which `is_below` ends."""
+
+    def halve(round_: Array, count: Array) -> Array:
+        tried = count + (jnp.int32(1 << size.bit_length() - 1) >> round_)
+        return jnp.where((tried <= size) & is_below(jnp.minimum(tried, size) - 1), tried, count)
+
+    rounds = jnp.int32(0), jnp.int32(size.bit_length())
+    return lax.fori_loop(*rounds, halve, jnp.zeros(searches, jnp.int32))
 
 
 def summable(terms: Array) -> Array:

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take
 
 Pairs = tuple[Array, Array, Array]
 """Rows, columns, and which of those slots hold a pair."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 
 from jaxot.core.buckets import is_plain
+from jaxot.core.habits import lenient, missing, on_each_device
 from jaxot.core.xla import quick_options
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -52,6 +53,7 @@ def program(function: F, quick_up_to: float = math.inf) -> F:
         axes = (size for leaf in jax.tree.leaves(arguments) for size in getattr(leaf, "shape", ()))
         quick = plain and max(axes, default=0) <= quick_up_to
         bound = functools.wraps(function)(functools.partial(function, **statics))
+        bound = lenient(on_each_device(bound))
         return jax.jit(bound, compiler_options=quick_options() if quick else None)
 
     @functools.wraps(function)
@@ -114,7 +116,7 @@ def _identity(function: Any, arguments: Any, statics: dict[str, Any]) -> tuple[b
     """Whether a call is plain, and what tells its program from others."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes, plain = tuple(getattr(leaf, "shape", ()) for leaf in leaves), is_plain(leaves)
-    return plain, (function, plain, structure, shapes, tuple(statics.items()))
+    return plain, (function, plain, structure, shapes, tuple(statics.items()), repr(missing()))
 
 
 def _as_text(name: str, arguments: Any, statics: dict[str, Any]) -> str:

@@ -134,6 +134,13 @@ def report(result: R) -> R:
     return result
 
 
+def refuse(faults: Faults) -> None:
+    """`report`, for a function that returns a bare array."""
+    if not is_traced(faults):
+        status = max((fault.status for fault in faults if fault.found), default=Status.CONVERGED)
+        report(Result(np.int32(status), np.int32(0), faults))  # type: ignore[arg-type]
+
+
 def _own_frames() -> int:
     """The stack level at which a warning points to the code that called this package."""
     names = (

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxot.core.arrays import add_rows, computed, outer, take
 from jaxot.core.numerics import indices, matmul, two_sum
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import add_rows, computed, outer, take
 from jaxot.costs.spread import quantile_sample, spread_of_entries
 
 Entrywise = Callable[[Array, Any, Any], Array]
 """A function of entries and of the matching row and column values, which may be pytrees."""
+Turn = Callable[[Array, Callable[[Any], Any]], Array]
+"""A function of some rows' sums, and of one that picks those rows out of a pytree of vectors."""
 
 OVERFLOW = 40  # Exponents stop here, far inside float32's 88. Only badly rounded ones get there.
 _UNDERFLOW = 800  # Reduced costs of more epsilons have no mass: float64 ends at exp(-745).
@@ -68,6 +70,15 @@ class Form:
 
         return self.map(entry, -f, -g)  # XLA would store a `cost - f` that a c-transform has too
 
+    def log_kernel(self, f: Array, g: Array, epsilon: Array) -> "Form":
+        """`(f + g - cost) / epsilon`, rounded as in `kernel`."""
+
+        def entry(cost: Array, row: Array, col: Array) -> Array:
+            reduced = _exact_sum(jnp.where(cost == jnp.inf, 0, cost), row, col)
+            return jnp.where(cost == jnp.inf, -jnp.inf, reduced / -epsilon)
+
+        return self.map(entry, -f, -g)
+
     def c_transform(self, potential: Array, axis: int) -> Array:
         """The least of `cost - potential` in each row (axis 1) or in each column (axis 0)."""
         if axis == 1:
@@ -84,6 +95,19 @@ class Form:
             )
         rows, even = quantile_sample(a, _ROUGH_SAMPLE)
         return spread_of_entries(Dense(self.rows_at(rows)), even, b)
+
+    def products(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """`K v` and `K^T u`. A form that computes its entries does so once for both."""
+        return self.dot(v), self.tdot(u)
+
+    def there_and_back(self, v: Array, turn: Turn) -> tuple[Array, Array]:
+        """`K v`, and `K^T` times what each row makes of that. Likewise in one pass."""
+        reached = self.dot(v)
+        return reached, self.tdot(turn(reached, lambda lines: lines))
+
+    def mirrored_dot(self, v: Array) -> Array:
+        """`dot` of a matrix that is known to be symmetric, for which half of the entries do."""
+        return self.dot(v)
 
     def scaled(self, u: Array, v: Array) -> "Form":
         """`diag(u) K diag(v)`."""
@@ -263,8 +287,10 @@ class Sparse(Stored):
     def tdot(self, u: Array) -> Array:
         return self.map(_times, u).sum(0)
 
-    def todense(self) -> Array:
-        return jnp.zeros(self.shape, self.dtype).at[self.rows, self.cols].add(self.values)
+    def todense(self, fill: float = 0) -> Array:
+        """With `fill` where no pair is listed: 0 or an infinity, which padding must hold too."""
+        slots = jnp.full(self.shape, fill, self.dtype).at[self.rows, self.cols]
+        return (slots.add if not fill else slots.min if fill > 0 else slots.max)(self.values)
 
 
 def _times(entries: Array, u: Array | None, v: Any) -> Array:

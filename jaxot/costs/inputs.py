@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxot.core.arrays import opaque, sums
 from jaxot.core.buckets import on_host
-from jaxot.core.checks import as_array, as_real, as_vector, float_type, host_centre
+from jaxot.core.checks import as_array, as_real, as_vector, float_type
 from jaxot.core.pairs import is_repeat
 from jaxot.core.status import Fault, Faults, Status
-from jaxot.core.trees import is_traced
-from jaxot.core.xla import opaque, sums
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense, Form, Sparse
-from jaxot.costs.metrics import is_builtin
+from jaxot.costs.metrics import cosine, is_builtin, sqeuclidean
+from jaxot.costs.space import Space
 from jaxot.costs.spread import NEVER
 from jaxot.costs.types import Edges, Points
 
@@ -26,7 +26,7 @@ Checked = Array | Points | Edges
 """A cost that went through `as_cost`."""
 
 OUTSIDE = "the edge ({}, {}) lies outside the shape"
-_TOTALS_SLACK = 1e-5  # By which totals may differ and be rescaled: some 100 roundings in float32.
+TOTALS_SLACK = 1e-5  # By which totals may differ and be rescaled: some 100 roundings in float32.
 
 
 def as_start(init: Any, names: tuple[str, str], n: int, m: int, dtype: Any) -> Any:
@@ -49,7 +49,7 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
     `weights` of the rows, if given, tell which points are padding.
     """
     if isinstance(cost, Points):
-        return _as_points(cost, weights)
+        return as_points(cost, weights)[0]
     if isinstance(cost, Edges):
         return _as_edges(cost)
     if hasattr(cost, "todense"):
@@ -60,20 +60,23 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
     return as_array(cost, float_type(cost))
 
 
-def _as_points(points: Points, weights: Any) -> Points:
+def as_points(points: Points, weights: Any) -> tuple[Points, Space]:
+    """`as_cost` for points, and the way that they took. The cosine becomes a squared distance."""
     x, y = (as_real("Points", cloud) for cloud in (points.x, points.y))
     x, y = (on_host(lambda line: line[:, None], p) if p.ndim == 1 else p for p in (x, y))
-    builtin = is_builtin(points.metric)
-    if x.ndim != 2 or y.ndim != 2 or not x.shape[1] or (builtin and x.shape[1] != y.shape[1]):
+    metric = sqeuclidean if points.metric is cosine else points.metric
+    if (
+        x.ndim != 2
+        or y.ndim != 2
+        or not x.shape[1]
+        or (is_builtin(metric) and x.shape[1] != y.shape[1])
+    ):
         raise ValueError(
             f"points must be (n, d) and (m, d), not {x.shape} and {y.shape}; "
             "use jax.vmap for batches"
         )
-    dtype = float_type(x, y)
-    may_shift = builtin and isinstance(y, np.ndarray) and not is_traced(weights)
-    if may_shift and (centre := host_centre(x, weights, dtype)) is not None:
-        x, y = x - centre, y - centre
-    return dataclasses.replace(points, x=as_array(x, dtype), y=as_array(y, dtype))
+    space = Space.of(x, y, points.metric, weights, float_type(x, y))
+    return Points(space.entered(x), space.entered(y), metric, points.constants), space
 
 
 def _as_edges(edges: Edges) -> Edges:
@@ -112,7 +115,7 @@ def resolve_weights(
     b: Array | None,
     shape: tuple[int, int],
     dtype: Any,
-    balanced: bool = True,
+    balanced: Array | bool = True,
     noun: str = "weights",
 ) -> tuple[Array, Array, Faults]:
     """Fill in uniform weights, check them, and reconcile totals that differ by rounding."""
@@ -125,16 +128,16 @@ def resolve_weights(
     if b is None:
         b = jnp.full(m, a.sum() / m, dtype)
     total_a, total_b = a.sum(), b.sum()
-    differ = jnp.abs(total_a - total_b) > _TOTALS_SLACK * jnp.maximum(total_a, total_b)
+    differ = jnp.abs(total_a - total_b) > TOTALS_SLACK * jnp.maximum(total_a, total_b)
     totals = lax.stop_gradient((total_a, total_b))
     mismatch = "the totals differ: {:.9g} for the rows and {:.9g} for the columns; rescale one side"
-    mismatch += ", or pass rho for unbalanced transport" * (noun == "weights")
+    mismatch += ", or pass rho or mass for unbalanced transport" * (noun == "weights")
     faults = [
         Fault(f"{noun} must be finite and not negative", wrong),
         Fault(f"all the {noun} of one side are zero", ~wrong & ((total_a == 0) | (total_b == 0))),
         Fault(mismatch, differ & balanced, totals, Status.MASS_MISMATCH),
     ]
-    return a, b * (total_a / total_b) if balanced else b, faults
+    return a, b if balanced is False else b * jnp.where(balanced, total_a / total_b, 1), faults
 
 
 def to_form(

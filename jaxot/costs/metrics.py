@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxot.core.arrays import MANY_READERS, UNROLLED_DIMENSIONS, add_rows, by_axis
+from jaxot.core.habits import lenient
 from jaxot.core.numerics import matmul, root, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import MANY_READERS, UNROLLED_DIMENSIONS, add_rows, by_axis
 from jaxot.costs.tracing import widest_value
 
 Metric = Callable[..., Array]
@@ -21,6 +23,7 @@ _METRIC_VALUES = 2**20  # That a user's metric may hold at once: 4 MB, which sta
 _CANCELLED = 1 / 3
 
 
+@lenient
 def sqeuclidean(x: Array, y: Array) -> Array:
     """The squared distance between two points.
 
@@ -38,6 +41,32 @@ def sqeuclidean(x: Array, y: Array) -> Array:
 def euclidean(x: Array, y: Array) -> Array:
     """The distance between two points. Its gradient is 0 where they coincide."""
     return root(sqeuclidean(x, y))
+
+
+def cosine(x: Array, y: Array) -> Array:
+    """1 minus the cosine of the angle between two points. 0 is at right angles to all others.
+
+    >>> round(float(cosine(jnp.array([2.0, 0.0]), jnp.array([0.0, 5.0]))), 6)
+    1.0
+    """
+    return sqeuclidean(on_sphere(jnp.atleast_1d(x)), on_sphere(jnp.atleast_1d(y)))
+
+
+@lenient
+def on_sphere(points: Any) -> Any:
+    """Points whose squared distance is their `cosine`, with a further axis for those that are 0.
+
+    NumPy points stay on the host. One that is not finite stays so, and spoils no gradient.
+    """
+    xp = np if isinstance(points, np.ndarray) else jnp
+    finite = xp.isfinite(points).all(-1, keepdims=True)
+    points = xp.where(finite, points, 0)
+    largest = abs(points).max(-1, keepdims=True)
+    largest = largest if xp is np else lax.stop_gradient(largest)
+    is_zero = largest == 0
+    points = xp.where(is_zero, 0, points / xp.where(is_zero, 1, largest))
+    points = xp.concatenate([points, is_zero.astype(points.dtype)], -1)
+    return xp.where(finite, points / xp.sqrt(2 * (points**2).sum(-1, keepdims=True)), xp.inf)
 
 
 def is_builtin(metric: Metric) -> bool:
@@ -101,6 +130,7 @@ def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:
 
 
 @_squared_distances.defjvp
+@lenient
 def _squared_distances_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """As a matrix product, the pullback reads the (n, m) cotangent once for each cloud."""
     centre = lax.stop_gradient(primals[1].mean(0))

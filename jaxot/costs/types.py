@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxot.core.checks import float_type
 from jaxot.core.trees import per_member, pytree, static
-from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
+from jaxot.costs.metrics import Metric, cosine, is_builtin, sqeuclidean
 from jaxot.costs.tracing import TracedMetric, trace_metric
 
 MAX_DENSE_ENTRIES = 2**28  # The most that is written out on request: 2 GB in float64.
@@ -30,8 +30,8 @@ class Points:
     Args:
         x: (n, d) points, or (n,) on a line.
         y: (m, d) points, or (m,).
-        metric: `sqeuclidean`, `euclidean`, or any JAX function of two points that returns a
-            scalar. Arrays that it closes over become the leaves `constants`, and get gradients.
+        metric: `sqeuclidean`, `euclidean`, `cosine`, or any JAX function of two points that returns
+            a scalar. Arrays that it closes over become the leaves `constants`, and get gradients.
     """
 
     x: ArrayLike
@@ -40,7 +40,11 @@ class Points:
     constants: tuple[Array, ...] = ()
 
     def __post_init__(self) -> None:
-        if is_builtin(self.metric) or isinstance(self.metric, TracedMetric):
+        if (
+            is_builtin(self.metric)
+            or self.metric is cosine
+            or isinstance(self.metric, TracedMetric)
+        ):
             return
         if not callable(self.metric):
             raise ValueError(f"metric must be a function of two points, not {self.metric!r}")

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import sums
 from jaxot.core.numerics import reciprocal
 from jaxot.core.sharding import is_on_mesh
 from jaxot.core.trees import select
-from jaxot.core.xla import sums
 from jaxot.costs.forms import Dense
 from jaxot.engine.driver import Progress, Stall, fitted_kernel
 from jaxot.engine.hierarchy import Hierarchy, links
@@ -106,6 +106,7 @@ def _newton(kernel: Kernel, at: Scaled, move: Array, unused: Array) -> Line:
         system = dataclasses.replace(kernel, matrix=stiff, hierarchy=hierarchy)
         rows = stiff.dot(ones[1]) + kernel.rows.curvature(at.s)
         cols = stiff.tdot(ones[0]) + kernel.cols.curvature(at.t)
-        return Hessian(system, *ones, rows, cols, factorise).bounded_step(gradient, move, _FORCING)
+        hessian = Hessian(system, *ones, rows, cols, factorise, Hessian.at(kernel, at).ties)
+        return hessian.bounded_step(gradient, move, _FORCING)
 
     return kernel.line(at, lax.fori_loop(0, 2, solve, jnp.zeros_like(at.t)))

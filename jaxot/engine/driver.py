@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import sums
+from jaxot.core.habits import missing
 from jaxot.core.numerics import reciprocal, roundoff
 from jaxot.core.status import Status, first_status
 from jaxot.core.trees import State
-from jaxot.core.xla import sums
 from jaxot.engine.hierarchy import Hierarchy, links
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.engine.marginals import NOISE, Marginal
@@ -27,7 +28,7 @@ _PATIENCE = 8  # Idle steps in a row that show a stall. Not tuned.
 
 
 class History(NamedTuple):
-    """One entry a step, NaN where there is none. `gap` is that of `emd`, after each stage."""
+    """One entry a step, or `missing()`. `gap` is that of `emd`, after each stage."""
 
     error: Array
     step_size: Array
@@ -36,7 +37,7 @@ class History(NamedTuple):
 
     @classmethod
     def empty(cls, length: int | None, dtype: Any) -> "History | None":
-        return cls(*jnp.full((4, length), jnp.nan, dtype)) if length else None
+        return cls(*jnp.full((4, length), missing(), dtype)) if length else None
 
     def record(self, step: Array, **values: Array) -> "History":
         """With these values at a step, unless that is -1 or past the end."""

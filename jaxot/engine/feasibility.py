@@ -29,4 +29,4 @@ def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
     wanted = jnp.where(rise >= thresholds, b, 0).sum(1)
     offered = jnp.where(highest_reached >= thresholds, a, 0).sum(1)
     margin = jnp.maximum(tol / 2, 32 * roundoff(a)) * a.sum()
-    return (wanted - offered).max() > margin
+    return (wanted - offered).max() > margin + problem.cols.spare

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import sums
 from jaxot.core.numerics import roundoff
-from jaxot.core.xla import sums
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal
 
@@ -33,14 +33,14 @@ def levelled(problem: Problem, dual: Dual) -> tuple[Array, Array]:
     if not problem.is_balanced:
         unit, softness = rows.weights.sum(), 1 / rows.stiffness + 1 / cols.stiffness
         surplus = rows.log_mass(f, unit) - cols.log_mass(g, unit)
-        stiff = jnp.abs(surplus - shift * softness) <= _NOISE * roundoff(g)
+        stiff = (jnp.abs(surplus - shift * softness) <= _NOISE * roundoff(g)) | (softness == 0)
         shift = jnp.where(problem.has_gauge, jnp.where(stiff, shift, surplus / softness), 0)
     return f + shift, g - shift
 
 
 def evening(f: Array, g: Array, a: Array, b: Array) -> Array:
     """The constant to move from `f` to `g` so that `<a, f> = <b, g>`, as results have it."""
-    return jnp.divide(*sums((a * f, -b * g), 2 * a))
+    return jnp.divide(*sums((a * f, -b * g), (a, b)))
 
 
 def usable_start(init: Array, cold: Array, cols: Marginal, scale: Array) -> Array:

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import IN_RANGE, take
 from jaxot.core.numerics import indices, ratio
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import IN_RANGE, take
 from jaxot.costs.forms import Form, Sparse
 from jaxot.spatial.selection import least
 

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import computed, sums
+from jaxot.core.habits import lenient
 from jaxot.core.numerics import reciprocal, tiny
-from jaxot.core.trees import select
-from jaxot.core.xla import computed, sums
-from jaxot.engine.kernel import Dual, Problem, pays_in_float32
+from jaxot.core.trees import State, poison, repeat, select
+from jaxot.engine.kernel import Dual, Problem, Scaled, pays_in_float32
 from jaxot.engine.linear import Hessian
 
 Root = TypeVar("Root")
@@ -27,18 +28,23 @@ _LOOSEST_GOAL = 1e-4  # The remainder for a loose answer: gradients then hold to
 
 
 class _Accuracy(NamedTuple):
-    """Of the linear solve. All but the damping are remainders relative to the right side."""
+    """Of the linear solve. All but damping and leak are remainders relative to the right side."""
 
     damping: float
     cg: float
     goal: float
     acceptable: float
+    usable: float
+    """What is still better than a solve with the `leak`, which dwarfs the remainder's rounding."""
+    leak: float
 
 
 # Against finite differences, damping of 1e-8 blew up in float32 and 1e-5 biased a solve by 9%.
 _ACCURACY = {
-    "float32": _Accuracy(damping=1e-6, cg=1e-5, goal=2e-6, acceptable=1e-3),
-    "float64": _Accuracy(damping=1e-12, cg=1e-10, goal=3e-9, acceptable=1e-7),
+    "float32": _Accuracy(damping=1e-6, cg=1e-5, goal=2e-6, acceptable=1e-3, usable=1e-2, leak=1e-3),
+    "float64": _Accuracy(
+        damping=1e-12, cg=1e-10, goal=3e-9, acceptable=1e-7, usable=1e-4, leak=1e-8
+    ),
 }
 
 
@@ -75,6 +81,7 @@ def implicit(
         return root
 
     @forward.defjvp
+    @lenient
     def tangent(primals: tuple[Any, Root], tangents: tuple[Any, Root]) -> tuple[Root, Root]:
         params, root = primals[0], forward(*primals)
         change = jax.jvp(lambda params: residual(params, root), (params,), (tangents[0],))[1]
@@ -84,6 +91,7 @@ def implicit(
         root = forward(params, root)
         return root, (params, root)
 
+    @lenient
     def pull_back(saved: tuple[Any, Root], cotangent: Root) -> tuple[Any, None]:
         params, root = saved
         adjoint = inverse(params, root, jax.tree.map(jnp.negative, cotangent))
@@ -107,6 +115,7 @@ def at_optimum(
         return known
 
     @value.defjvp
+    @lenient
     def envelope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         params, root, _ = primals
         change = jax.jvp(lambda params: objective(params, root), (params,), (tangents[0],))[1]
@@ -122,25 +131,50 @@ def excess(problem: Problem, dual: Dual) -> Pair:
     return -rows, -cols
 
 
-def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | float = 0) -> Pair:
+def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, for_plan: bool = False) -> Pair:
     """Apply the inverse Jacobian of `excess` in `(s, t)` as accurately as `dual` is, or give NaN.
+
+    `for_plan`, links too weak for that are cut instead: every line then leaks a little.
+    """
+    kernel = problem.kernel(dual)
+    at = kernel.scaled(dual.s, dual.t)
+    hessian, accuracy = Hessian.at(kernel, at), _ACCURACY[kernel.dtype.name]
+    # The share of mass that a unit change of cost moves over a pair as weak as the damping.
+    negligible = jnp.minimum(10 * accuracy.damping / jnp.minimum(problem.epsilon, 1), 0.1)
+
+    def attempt(state: State) -> State:
+        more = 1 + jnp.asarray(state.count, kernel.dtype) * accuracy.leak
+        rows, cols = more * hessian.row_diagonal, more * hessian.col_diagonal
+        leaky = dataclasses.replace(hessian, row_diagonal=rows, col_diagonal=cols)
+        solution, solved = _refined(leaky, at, rhs, accuracy.usable, negligible)
+        return State(solution=solution, more=~solved)
+
+    if for_plan:
+        end = repeat(attempt, 2, solution=rhs, more=True)
+        return poison(end.solution, end.more)
+    solution, solved = _refined(hessian, at, rhs, accuracy.acceptable)
+    return poison(solution, ~solved)
+
+
+def _refined(
+    hessian: Hessian, at: Scaled, rhs: Pair, acceptable: float, negligible: Array | float = 0
+) -> tuple[Pair, Array]:
+    """The solution, and whether it is one.
 
     Slight damping keeps CG safe on the singular system, and refinement takes its bias out.
     A remainder that is below `negligible` times each line's mass is no failure.
     """
-    kernel = problem.kernel(dual)
-    at = kernel.scaled(dual.s, dual.t)
-    hessian = Hessian.at(kernel, at)
+    kernel = hessian.kernel
     accuracy = _ACCURACY[kernel.dtype.name]
     goal = jnp.clip(4 * at.error, accuracy.goal, _LOOSEST_GOAL)
     diagonals = hessian.row_diagonal, hessian.col_diagonal
     # Exact marginals leave `(s + c, t - c)` free, and only rounding pulls in that direction.
     curvature, trace = sums((kernel.rows.curvature(at.s), kernel.cols.curvature(at.t)), diagonals)
-    along_free = jnp.where(curvature == 0, reciprocal(trace), 0)
+    along_free = jnp.where((curvature == 0) & kernel.cols.has_gauge, reciprocal(trace), 0)
 
     def in_range(pair: Pair) -> Pair:
         pull = sums((pair[0], -pair[1]))[0] * along_free
-        return pair[0] - pull * diagonals[0], pair[1] + pull * diagonals[1]
+        return hessian.felt((pair[0] - pull * diagonals[0], pair[1] + pull * diagonals[1]))
 
     def norm(pair: Pair, power: float = 0.5) -> Array:
         sides = (
@@ -180,10 +214,9 @@ def solve_hessian(problem: Problem, dual: Dual, rhs: Pair, negligible: Array | f
     state = refined(rough, _Refinement(jax.tree.map(jnp.zeros_like, rhs), unit, norm(unit)))
     if rough is not hessian:
         state = lax.cond(state.left > goal, functools.partial(refined, hessian), lambda s: s, state)
-    solved = state.left <= jnp.maximum(accuracy.acceptable, 10 * goal)
+    solved = state.left <= jnp.maximum(acceptable, 10 * goal)
     solved |= size * norm(state.remainder, 1) <= negligible
-    size = jnp.where(solved, size, jnp.nan)
-    return state.solution[0] * size, state.solution[1] * size
+    return (state.solution[0] * size, state.solution[1] * size), solved
 
 
 def _rough(hessian: Hessian) -> Hessian:
@@ -202,18 +235,15 @@ def differentiable(
     """Give the solution of `problem` its derivatives. They all flow through the log-scalings.
 
     Where parts of a plan exchange less mass than rounding, their potentials float against each
-    other and have no derivative that can be computed. The plan itself does not feel that, so
-    scalings `for_plan` keep a derivative there.
+    other and have no derivative that can be computed. The plan itself does not feel that, and its
+    logarithm still needs a way down, so scalings `for_plan` keep a derivative there.
     """
 
     def located(params: tuple[Problem, Pair], root: Pair) -> tuple[Problem, Dual]:
         return params[0], Dual(*params[1], *root)
 
     def solve(params: tuple[Problem, Pair], root: Pair, rhs: Pair) -> Pair:
-        problem, dual = located(params, root)
-        # The share of mass that a unit change of cost moves over a pair as weak as the damping.
-        weak = _ACCURACY[dual.s.dtype.name].damping / jnp.minimum(problem.epsilon, 1)
-        return solve_hessian(problem, dual, rhs, jnp.minimum(10 * weak, 0.1) if for_plan else 0)
+        return solve_hessian(*located(params, root), rhs, for_plan)
 
     base = lax.stop_gradient((dual.f, dual.g))
     scalings = implicit(

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxot.core.arrays import sums
 from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.trees import pytree
-from jaxot.core.xla import sums
-from jaxot.costs.forms import Dense, Form
+from jaxot.costs.forms import Dense, Form, Turn
 from jaxot.engine.hierarchy import Hierarchy
 from jaxot.engine.marginals import Marginal
 
@@ -80,11 +80,22 @@ class Kernel:
     def tdot(self, u: Array) -> Array:
         return self.matrix.tdot(u.astype(self.dtype)).astype(u.dtype)
 
+    def there_and_back(self, v: Array, turn: Turn, by_row: bool = True) -> tuple[Array, Array]:
+        """As for a form, if `turn` treats each row by itself. Else it is given them all."""
+
+        def typed(reached: Array, pick: Callable[[Any], Any]) -> Array:
+            return turn(reached.astype(v.dtype), pick).astype(self.dtype)
+
+        both = (type(self.matrix) if by_row else Form).there_and_back
+        there, back = both(self.matrix, v.astype(self.dtype), typed)
+        return there.astype(v.dtype), back.astype(v.dtype)
+
     def point(self, s: Array, t: Array, row_sums: Array, col_sums: Array) -> Scaled:
         """The scalings that are known to give these sums."""
         chex.assert_equal_shape([self.rows.weights, s, row_sums])
         chex.assert_equal_shape([self.cols.weights, t, col_sums])
-        rows, cols = self.rows.demand(s) - row_sums, self.cols.demand(t) - col_sums
+        rows = self.rows.demand(s, row_sums) - row_sums
+        cols = self.cols.demand(t, col_sums) - col_sums
         error = sums((jnp.abs(rows), jnp.abs(self.emphasis * cols)))[0]
         return Scaled(s, t, row_sums, col_sums, error / self.mass)
 
@@ -94,15 +105,20 @@ class Kernel:
 
     def scaled(self, s: Array, t: Array) -> Scaled:
         u, v = self.rows.scaling(s), self.cols.scaling(t)
-        return self.point(s, t, u * self.dot(v), v * self.tdot(u))
+        there, back = self.matrix.products(u.astype(self.dtype), v.astype(self.dtype))
+        return self.point(s, t, u * there, v * back)
 
     def with_fitted_rows(self, t: Array) -> Scaled:
         """The scalings whose `s` gives the rows their demand."""
+
+        def fitted(reached: Array, pick: Callable[[Any], Any]) -> Array:
+            rows = pick(self.rows)
+            return rows.scaling(rows.respond(self._seen(reached)))
+
         v = self.cols.scaling(t)
-        reached = self.dot(v)
+        reached, back = self.there_and_back(v, fitted, self.rows.is_separable)
         s = self.rows.respond(self._seen(reached))
-        u = self.rows.scaling(s)
-        return self.point(s, t, u * reached, v * self.tdot(u))
+        return self.point(s, t, self.rows.scaling(s) * reached, v * back)
 
     def fitted_cols(self, at: Scaled) -> Array:
         """The `t` that gives the columns their demand. It needs no product."""
@@ -119,7 +135,8 @@ class Kernel:
 
     def shortfall(self, at: Scaled) -> tuple[Array, Array]:
         """The gradient of the dual objective in `s` and in `t`."""
-        return self.rows.demand(at.s) - at.row_sums, self.cols.demand(at.t) - at.col_sums
+        rows, cols = self.rows.demand(at.s, at.row_sums), self.cols.demand(at.t, at.col_sums)
+        return rows - at.row_sums, cols - at.col_sums
 
     def rise(self, start: Scaled, end: Scaled) -> Array:
         """How much higher the dual objective is at `end`, in epsilons."""
@@ -197,6 +214,12 @@ class Problem:
         t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 
+    def settled(self, dual: Dual) -> Dual:
+        """The same potentials, split as derivatives need them."""
+        f, s = self.rows.around(dual.f, self.epsilon).settled(dual.s)
+        g, t = self.cols.around(dual.g, self.epsilon).settled(dual.t)
+        return Dual(f, g, s, t)
+
     def kernel(self, dual: Dual, dtype: Any = None, times: Any = None) -> Kernel:
         """`exp((f + g - cost) / epsilon)` at the absorbed potentials, in `dtype` if given."""
         dtype = dtype or self.cost.dtype
@@ -216,6 +239,22 @@ class Problem:
         mass = kernel.rows.scaling(dual.s) * kernel.dot(kernel.cols.scaling(dual.t))
         rows, cols = kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)
         return sums((rows - self.epsilon * mass, cols))[0]
+
+
+def softened(
+    cost: Form, cols: Marginal, g: Array, t: Array, epsilon: Array, values: Array | None = None
+) -> tuple[Array, Array]:
+    """Each row's soft minimum of `cost - g - epsilon t`, and its mean of the columns' `values`."""
+    logs = jnp.log(jnp.where(cols.live, cols.weights, 1)) + t
+    offers = lax.stop_gradient(jnp.where(cols.live, g + epsilon * logs, -jnp.inf))
+    least = lax.stop_gradient(cost).c_transform(offers, axis=1)
+    # What is left of the offers is their rounding, and it carries their derivative.
+    rest = jnp.exp(jnp.where(cols.live, (g - jnp.where(cols.live, offers, 0)) / epsilon + logs, 0))[
+        :, None
+    ]
+    parts = rest if values is None else jnp.concatenate([rest, rest * values], axis=1)
+    found = cost.kernel(least, offers, epsilon, cost.dtype).dot(parts)
+    return least - epsilon * jnp.log(found[:, 0]), found[:, 1:] / found[:, :1]
 
 
 def pays_in_float32(matrix: Form) -> bool:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import chex
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxot.core.numerics import matmul, reciprocal, roundoff
 from jaxot.engine.hierarchy import links
 from jaxot.engine.kernel import Kernel, Scaled
+from jaxot.engine.marginals import Ties
 
 MAX_CG = 1000  # Iterations towards a Newton step: a backstop, since a rough step will do.
 
@@ -71,6 +73,8 @@ class Hessian:
     col_diagonal: Array
     factorise: bool = False
     """Whether to precondition with a Cholesky factor, for which the kernel must be dense."""
+    ties: tuple[Ties | None, Ties | None] = (None, None)
+    """Of the rows and of the columns. Solutions keep to them."""
 
     @classmethod
     def at(cls, kernel: Kernel, scaled: Scaled) -> "Hessian":
@@ -82,7 +86,20 @@ class Hessian:
             cols.scaling(scaled.t),
             scaled.row_sums + rows.curvature(scaled.s),
             scaled.col_sums + cols.curvature(scaled.t),
+            ties=(rows.ties(scaled.s, scaled.row_sums), cols.ties(scaled.t, scaled.col_sums)),
         )
+
+    def felt(self, pulls: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The part of a right side that the ties do not bear."""
+        diagonals = self.row_diagonal, self.col_diagonal
+        rows, cols = map(_felt, self.ties, diagonals, pulls)
+        return rows, cols
+
+    def _row_inverse(self, pull: Array, pick: Callable[[Any], Any] = lambda rows: rows) -> Array:
+        ties = self.ties[0]
+        if ties is None:
+            return pick(reciprocal(self.row_diagonal)) * pull
+        return ties.inverse(self.row_diagonal, pull)
 
     def _plan_dot(self, t: Array) -> Array:
         return self.u * self.kernel.dot(self.v * t)
@@ -100,8 +117,8 @@ class Hessian:
         self, rhs: Array, damping: Array, tol: Array | float, limit: int, size: Array | None = None
     ) -> Array:
         """Solve the system that is left for `t` once `s` is eliminated, with `damping` added."""
-        inverse = reciprocal(self.row_diagonal)
-        dtype = self.kernel.dtype
+        (row_ties, ties), dtype = self.ties, self.kernel.dtype
+        inverse = reciprocal(self.row_diagonal) * (1 if row_ties is None else row_ties.alone)
         root_weights = (self.u * jnp.sqrt(inverse)).astype(dtype)
         squares = self.kernel.matrix.squares(root_weights, self.v.astype(dtype))
         # A column that has its rows to itself cancels to rounding error here.
@@ -109,8 +126,16 @@ class Hessian:
         diagonal = jnp.maximum(self.col_diagonal - squares, noise) + damping
         damped = self.col_diagonal + damping
 
+        def turn(reached: Array, pick: Callable[[Any], Any]) -> Array:
+            return pick(self.u) * self._row_inverse(pick(self.u) * reached, pick)
+
+        def allowed(t: Array) -> Array:
+            return t if ties is None else ties.inverse(diagonal, diagonal * t)
+
         def schur(t: Array) -> Array:
-            return damped * t - self._plan_tdot(inverse * self._plan_dot(t))
+            t = allowed(t)
+            back = self.kernel.there_and_back(self.v * t, turn, by_row=row_ties is None)[1]
+            return _felt(ties, diagonal, damped * t - self.v * back)
 
         correction = None
         if self.kernel.hierarchy is not None:
@@ -121,7 +146,8 @@ class Hessian:
             scaled = self.kernel.matrix.scaled(root_weights, self.v)
             correction = _exact_inverse(scaled.todense(), diagonal, damping)
         diagonal = lax.stop_gradient(diagonal)
-        return conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, size)
+        rhs = _felt(ties, diagonal, rhs)
+        return allowed(conjugate_gradient(schur, diagonal, rhs, tol, limit, correction, size))
 
     def bounded_step(
         self, gradient: Array, move: Array | float, tol: Array | float, size: Array | None = None
@@ -134,6 +160,10 @@ class Hessian:
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int
     ) -> tuple[Array, Array]:
         """Solve for `(s, t)`, with `damping` added to the diagonal of the columns."""
-        inverse = reciprocal(self.row_diagonal)
-        t = self.solve_columns(rhs[1] - self._plan_tdot(inverse * rhs[0]), damping, tol, limit)
-        return inverse * (rhs[0] - self._plan_dot(t)), t
+        left = rhs[1] - self._plan_tdot(self._row_inverse(rhs[0]))
+        t = self.solve_columns(left, damping, tol, limit)
+        return self._row_inverse(rhs[0] - self._plan_dot(t)), t
+
+
+def _felt(ties: Ties | None, diagonal: Array, pull: Array) -> Array:
+    return pull if ties is None else diagonal * ties.inverse(diagonal, pull)

@@ -6,16 +6,27 @@ marginal states its part of the dual problem in that log-scaling `s`. The two si
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import roundoff, tiny
+from jaxot.core.numerics import roundoff, saturating, tiny
 from jaxot.core.trees import pytree
 
 NOISE = 200  # Roundings of the mass within which its errors may be noise. Not tuned.
+
+
+class Ties(Protocol):
+    """Constraints under which the log-scalings of a side move."""
+
+    @property
+    def alone(self) -> Array:
+        """Which lines move by themselves."""
+
+    def inverse(self, diagonal: Array, pull: Array) -> Array:
+        """The allowed move that minimises `diagonal * move**2 / 2 - pull * move`."""
 
 
 @pytree
@@ -24,6 +35,8 @@ class Marginal:
 
     binding: ClassVar[bool] = True
     """Whether the sums must hold at any price, so that a problem can be infeasible."""
+    is_separable: ClassVar[bool] = True
+    """Whether each line responds by itself."""
     weights: Array
     base: Array | float = dataclasses.field(default=0.0, kw_only=True)
     epsilon: Array | float = dataclasses.field(default=1.0, kw_only=True)
@@ -31,6 +44,10 @@ class Marginal:
     @property
     def live(self) -> Array:
         return self.weights > 0
+
+    @property
+    def is_exact(self) -> Array | bool:
+        return self.binding
 
     @property
     def has_gauge(self) -> Array | bool:
@@ -42,9 +59,14 @@ class Marginal:
         """The rise of the potential that cuts the demand by the factor e."""
         return math.inf
 
+    @property
+    def spare(self) -> Array | float:
+        """The weight that the sums leave unused."""
+        return 0.0
+
     def log_mass(self, potential: Array, unit: Array) -> Array:
         """Of the whole demand at this potential, in `unit`s."""
-        return jnp.log(self.weights.sum() / unit)
+        return jnp.log((self.weights.sum() - self.spare) / unit)
 
     def floored(self) -> Self:
         """With vanishing weights raised, in all by less than the mass's rounding.
@@ -52,11 +74,9 @@ class Marginal:
         Their products would underflow, and their potentials run away unseen by any tolerance.
         A line that may exceed its weight can matter however light it is.
         """
-        if not self.binding:
-            return self
         weights = lax.stop_gradient(self.weights)
         floor = weights.sum() * (roundoff(weights) / (8 * len(weights)))
-        added = jnp.where(self.live, jnp.maximum(floor - weights, 0), 0)
+        added = jnp.where(self.live & self.is_exact, jnp.maximum(floor - weights, 0), 0)
         return dataclasses.replace(self, weights=self.weights + added)
 
     def cold(self, offsets: Array) -> Array:
@@ -77,6 +97,22 @@ class Marginal:
         sums = jnp.where(softmin < jnp.inf, jnp.exp((base - softmin) / epsilon), 1)
         return base + epsilon * self.around(base, epsilon).respond(sums)
 
+    def extended(self, softmin: Array, potential: Array, epsilon: Array) -> Array:
+        """Up to a constant, `fitted` for further lines beside those that have this `potential`."""
+        return softmin / (1 + epsilon / self.stiffness)
+
+    def ties(self, s: Array, sums: Array) -> Ties | None:
+        """Those that hold near `s`, where the lines have these sums."""
+        return None
+
+    def admitted(self, s: Array, sums: Array, change: Array) -> Array:
+        """As much of a change along the `ties` as meets no further one."""
+        return change
+
+    def settled(self, s: Array) -> tuple[Array, Array]:
+        """`base` and `s`, split so that the `ties` hold at any epsilon."""
+        return jnp.asarray(self.base), s
+
     def share(self, sums: Array) -> Array | float:
         """The share of the weights that these sums move, as far as a tolerance can follow it."""
         return 1.0
@@ -84,8 +120,8 @@ class Marginal:
     def scaling(self, s: Array) -> Array:
         return self.weights * jnp.exp(s)
 
-    def demand(self, s: Array) -> Array:
-        """The sums that are optimal at `s`."""
+    def demand(self, s: Array, sums: Array | None = None) -> Array:
+        """The sums that are optimal at `s`. Where there is a choice, those nearest to `sums`."""
         return self.weights
 
     def curvature(self, s: Array) -> Array:
@@ -111,7 +147,7 @@ class Marginal:
 
 @pytree
 class Relaxed(Marginal):
-    """Sums that may leave the weights at the price `rho * KL(sums | weights)`.
+    """Sums that may leave the weights at the price `rho * KL(sums | weights)`, which may be +inf.
 
     Potentials count from `origin`, as if that much were taken off every cost.
     """
@@ -119,6 +155,10 @@ class Relaxed(Marginal):
     binding: ClassVar[bool] = False
     rho: Array
     origin: Array | float = 0.0
+
+    @property
+    def is_exact(self) -> Array:
+        return self.rho == jnp.inf
 
     @property
     def stiffness(self) -> Array:
@@ -134,23 +174,25 @@ class Relaxed(Marginal):
     def share(self, sums: Array) -> Array:
         return jnp.clip(sums.sum() / self.weights.sum(), tiny(sums) ** 0.6, 1)
 
-    def _exponent(self, s: Array | float) -> Array:
+    def _potential(self, s: Array | float) -> Array:
         """0 for padding, whose potential may lie far under the origin."""
-        return jnp.where(self.live, self.origin - self.base - self.epsilon * s, 0) / self.rho
+        return jnp.where(self.live, (self.base - self.origin) + self.epsilon * s, 0)
 
-    def demand(self, s: Array) -> Array:
+    def _exponent(self, s: Array | float) -> Array:
+        return -self._potential(s) / self.rho
+
+    def demand(self, s: Array, sums: Array | None = None) -> Array:
         return self.weights * jnp.exp(self._exponent(s))
 
     def curvature(self, s: Array) -> Array:
         return self.demand(s) * (self.epsilon / self.rho)
 
     def gain(self, s: Array, change: Array) -> Array:
-        softness = self.epsilon / self.rho
         larger = self.demand(jnp.minimum(s, s + change))
-        return -jnp.sign(change) * larger * jnp.expm1(-softness * abs(change)) / softness
+        return jnp.sign(change) * larger * saturating(abs(change), self.rho / self.epsilon)
 
     def payoffs(self, s: Array | float) -> Array:
-        return self.weights * (-self.rho * jnp.expm1(self._exponent(s)))
+        return self.weights * saturating(self._potential(s), self.rho)
 
     def _response(self, kernel_sums: Array) -> Array:
         return (self._exponent(0.0) - jnp.log(kernel_sums)) / (1 + self.epsilon / self.rho)
@@ -182,7 +224,7 @@ class Capped(Marginal):
         headroom = jnp.where(never, 0, self.ceiling - self.base) / self.epsilon
         return jnp.where(never, 0, jnp.exp(s - headroom))
 
-    def demand(self, s: Array) -> Array:
+    def demand(self, s: Array, sums: Array | None = None) -> Array:
         return self.weights * (1 - self._unused(s))
 
     def curvature(self, s: Array) -> Array:

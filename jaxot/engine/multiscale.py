@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import UNROLLED_DIMENSIONS, sums, take
 from jaxot.core.numerics import in_blocks, indices, reciprocal, roundoff
 from jaxot.core.trees import State
-from jaxot.core.xla import UNROLLED_DIMENSIONS, sums, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.metrics import is_builtin, sqeuclidean
 from jaxot.costs.spread import spread_and_offsets

@@ -7,13 +7,22 @@ from collections.abc import Collection
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxot.core.checks import Maybe, as_count, as_scalar, given_or, positive, require_choice
+from jaxot.core.checks import (
+    Maybe,
+    as_array,
+    as_count,
+    as_scalar,
+    given_or,
+    positive,
+    require_choice,
+)
 from jaxot.core.numerics import ByType
 from jaxot.core.status import Fault, Faults, any_fault
-from jaxot.core.trees import pytree, static
+from jaxot.core.trees import is_traced, pytree, static
 from jaxot.costs.forms import Form, Stored
 from jaxot.engine.driver import Stage, Step, stage
 from jaxot.engine.implicit import DIFF_MODES
@@ -44,6 +53,8 @@ class Options:
     epsilon: Any = None
     rel_epsilon: Any = REL_EPSILON
     rho: Any = None
+    """One number, or one for each side."""
+    mass: Any = None
     tol: Any = None
     gap: Any = None
     max_steps: Any = None
@@ -61,7 +72,10 @@ class Options:
         """With numbers in the working type. This runs outside jit."""
         require_choice("method", self.method, methods)
         require_choice("diff", self.diff, DIFF_MODES)
-        if self.rho is not None and self.method in ("kr", "lb"):
+        if self.mass is not None and self.rho is not None:
+            raise ValueError("give mass or rho, not both")
+        rho = _as_penalties(self.rho, dtype)
+        if rho is not None and self.method in ("kr", "lb"):
             raise ValueError(f"method {self.method!r} needs exact marginals; with rho use another")
         moving = self.support_threshold, self.support_updates
         if self.support is None and any(value is not None for value in moving):
@@ -72,9 +86,13 @@ class Options:
             if name in least
             else as_scalar(name, value, dtype)
             for name, value in vars(self).items()
-            if name not in ("method", "diff")
+            if name not in ("method", "diff", "rho")
         }
-        return dataclasses.replace(self, **numbers)
+        return dataclasses.replace(self, rho=rho, **numbers)
+
+    @property
+    def is_balanced(self) -> bool:
+        return self.rho is None and self.mass is None
 
     def filled(self, dtype: DTypeLike) -> Self:
         """For a plain call, whose program is the same whichever numbers are given."""
@@ -87,7 +105,12 @@ class Options:
         floors = (self.start_epsilon, 0), (self.stage_tol, 0), (self.growth, 1)
         fine = jnp.array([given_or(value, floor + 1) > floor for value, floor in floors])
         message = "start_epsilon and stage_tol must be positive, and growth above 1"
-        return [Fault(message, ~fine.all()), positive("rho", self.rho), positive("tol", self.tol)]
+        rho = lax.stop_gradient(jnp.min(given_or(self.rho, jnp.float32(1))))
+        return [
+            Fault(message, ~fine.all()),
+            Fault("rho must be positive, not {:g}", ~(rho > 0), (rho.astype(jnp.float32),)),
+            positive("tol", self.tol),
+        ]
 
     @property
     def stage(self) -> Stage:
@@ -106,3 +129,15 @@ class Options:
         usual = max(10_000, min(2_000_000, 10**10 // entries)) if self.method == "sk" else 1000
         limit = given_or(self.max_steps, factor * usual + more)
         return jnp.where(any_fault(faults), 0, jnp.asarray(limit, jnp.int32))
+
+
+def _as_penalties(rho: Any, dtype: DTypeLike) -> Any:
+    """In the simplest form that their values are known to allow."""
+    if rho is None:
+        return None
+    rho = as_array(rho, dtype)
+    if rho.shape not in ((), (2,)):
+        raise ValueError(f"rho must be a scalar or a pair, not of shape {rho.shape}")
+    if is_traced(rho) or len(values := np.unique(np.asarray(rho))) > 1:
+        return rho
+    return None if values[0] == np.inf else values.reshape(())

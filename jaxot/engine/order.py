@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import opaque, take
 from jaxot.core.numerics import indices
-from jaxot.core.xla import opaque, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form, Sparse
 from jaxot.engine.kernel import Problem

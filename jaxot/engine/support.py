@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices, reciprocal
 from jaxot.core.pairs import Pairs, first_kept, is_repeat
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import take
 from jaxot.costs.forms import Form, Sparse
 from jaxot.engine.driver import Progress, Stage
 from jaxot.engine.kernel import Problem

@@ -28,7 +28,7 @@ def balance_self(
     kernel = problem.kernel(dual)
     s = zeros if init is None else jnp.nan_to_num(given_or(init, 0) / problem.epsilon)
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
-    fitted = kernel.rows.respond(kernel.dot(whole(kernel.rows.scaling(s))))
+    fitted = kernel.rows.respond(kernel.matrix.mirrored_dot(whole(kernel.rows.scaling(s))))
     start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1
     # The diagonal bounds the scalings, so they may go as far as they like.
     progress = progress._replace(dual=dual)
@@ -37,7 +37,7 @@ def balance_self(
 
 def _with_both(kernel: Kernel, s: Array) -> Scaled:
     u = kernel.rows.scaling(s)
-    sums = u * kernel.dot(whole(u))
+    sums = u * kernel.matrix.mirrored_dot(whole(u))
     return kernel.point(s, whole(s), sums, whole(sums))
 
 

@@ -35,7 +35,8 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Sc
 
     def advance(last: _Trial) -> _Trial:
         size = jnp.where(last.accepted, last.size, halved(last.size))
-        t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + size * line.direction)
+        change = kernel.cols.admitted(at.t, at.col_sums, size * line.direction)
+        t = jnp.where(last.accepted, kernel.fitted_cols(last.at), at.t + change)
         tried = kernel.with_fitted_rows(t)
         accepted = last.accepted | line.is_enough(kernel.rise(at, tried), size)
         error_before = jnp.where(last.accepted, last.at.error, jnp.inf)

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxot.core.buckets import buckets, cut, is_plain, padded
+from jaxot.core.arrays import lowest, opaque
+from jaxot.core.buckets import buckets, cut, is_plain, like, padded
 from jaxot.core.checks import as_count, as_scalar, as_vector
-from jaxot.core.numerics import roundoff
+from jaxot.core.numerics import indices, roundoff
 from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Result, Status, any_fault, first_status, report
-from jaxot.core.trees import poison, pytree
-from jaxot.core.xla import lowest, opaque
+from jaxot.core.trees import per_member, poison, pytree
 from jaxot.costs.forms import Form, Stored
 from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shape_and_type, to_form
 from jaxot.costs.metrics import sqeuclidean
@@ -51,6 +51,21 @@ class Assignment(Result):
     f: Array
     g: Array
     gap: Array
+
+    @property
+    def rows(self) -> Array:
+        """(m,) the row of each column, or -1."""
+        m = self.g.shape[-1]
+
+        def inverse(cols: Array) -> Array:
+            slots = jnp.full(m, -1, cols.dtype).at[cols]
+            return slots.set(indices(len(cols)), mode="drop", wrap_negative_indices=False)
+
+        if self.cols.ndim > 1 or not is_plain(self.cols):
+            return per_member(inverse, self.cols.ndim - 1, self.cols)
+        rows = np.full(m + 1, -1, np.int32)  # NumPy compiles nothing for a new size.
+        rows[np.asarray(self.cols)] = np.arange(len(self.cols))
+        return like(self.cols, rows[:m])
 
     def _advice(self, status: Status) -> str:
         if status == Status.INFEASIBLE:

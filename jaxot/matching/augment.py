@@ -10,8 +10,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import next_true, put
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import as_one_kernel, by_platform, next_true, put
+from jaxot.core.xla import as_one_kernel, by_platform
 from jaxot.costs.forms import Form, Sparse
 from jaxot.matching.forest import augment_together
 from jaxot.matching.frontiers import AllPairs, Listed

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import next_true, take
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat, select
-from jaxot.core.xla import as_one_kernel, next_true, take
+from jaxot.core.xla import as_one_kernel
 from jaxot.costs.forms import Sparse
 
 _DUST = 16  # Roundings of the total mass, under which a pair counts as empty. Not tuned.

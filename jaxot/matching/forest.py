@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take
 from jaxot.costs.forms import Form, Stored
 from jaxot.matching.problem import Matching
 from jaxot.spatial.search import cheapest

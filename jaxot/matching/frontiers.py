@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import UNROLLED_DIMENSIONS, first_least, lowest, put, take
 from jaxot.core.numerics import indices
 from jaxot.core.trees import State, select
-from jaxot.core.xla import UNROLLED_DIMENSIONS, first_least, lowest, put, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.costs.metrics import is_builtin

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.core.xla import at_once, highest, lowest
+from jaxot.core.arrays import at_once, highest, lowest
 from jaxot.costs.forms import Form, Stored
 from jaxot.engine.gauge import dwarfs
 from jaxot.matching.problem import MatchingProblem

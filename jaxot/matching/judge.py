@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import at_once
 from jaxot.core.numerics import roundoff
-from jaxot.core.xla import at_once, when
+from jaxot.core.xla import when
 from jaxot.matching.problem import Matching, MatchingProblem
 
 _GAP_ROUNDINGS = 32  # Of the potentials' size, which a gap may be. Not tuned.

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import lowest, put, take
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import first_kept
 from jaxot.core.trees import pytree, select
-from jaxot.core.xla import lowest, put, take
 from jaxot.costs.forms import Dense
 from jaxot.matching.augment import augment
 from jaxot.matching.problem import Matching, MatchingProblem

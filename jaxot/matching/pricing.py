@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices, roundoff
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take, when
+from jaxot.core.xla import when
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.metrics import is_builtin

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import highest
 from jaxot.core.numerics import indices
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import highest
 from jaxot.costs.forms import Form, Sparse
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import IN_RANGE, take
 from jaxot.core.numerics import indices, ratio, roundoff
 from jaxot.core.trees import State, pytree, repeat
-from jaxot.core.xla import IN_RANGE, take
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.metrics import sqeuclidean

@@ -9,8 +9,9 @@ import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import at_once
 from jaxot.core.trees import select
-from jaxot.core.xla import as_one_kernel, at_once, when
+from jaxot.core.xla import as_one_kernel, when
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense
 from jaxot.costs.spread import NEVER, spread_and_offsets

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import matmul, ratio
-from jaxot.core.xla import take
 from jaxot.registration import planes
 from jaxot.registration.geometry import Cloud, squared_distances
 from jaxot.registration.surfaces import Surface

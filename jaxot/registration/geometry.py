@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import by_axis, first_least, largest, take, total
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import as_one_kernel, by_axis, first_least, largest, take, total
+from jaxot.core.xla import as_one_kernel
 from jaxot.costs.metrics import sqeuclidean
 
 

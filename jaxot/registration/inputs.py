@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxot.core.arrays import opaque
 from jaxot.core.buckets import is_plain
 from jaxot.core.checks import as_array, as_real, float_type, host_centre, not_negative
 from jaxot.core.numerics import ratio
 from jaxot.core.status import Fault, Faults
-from jaxot.core.xla import opaque
 from jaxot.registration.geometry import Cloud
 from jaxot.registration.transforms import Affine, ThinPlateSpline, Transform
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import first_max, total
 from jaxot.core.numerics import matmul, ratio
-from jaxot.core.xla import first_max, total
 from jaxot.registration.geometry import dot, rigid_inverse, squared_distances
 from jaxot.registration.models import Model
 from jaxot.registration.surfaces import COINCIDENT, Surface, nearest

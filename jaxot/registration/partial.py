@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import add_rows
 from jaxot.core.numerics import matmul, ratio, roundoff
 from jaxot.core.programs import program
 from jaxot.core.status import Status
 from jaxot.core.trees import State, blank, pytree, repeat, select
-from jaxot.core.xla import add_rows, one_by_one
+from jaxot.core.xla import one_by_one
 from jaxot.costs.forms import Sparse
 from jaxot.engine.alternation import Balanced, Iterate, Tuning, alternate
 from jaxot.engine.kernel import Problem

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import add_rows
 from jaxot.core.numerics import matmul, ratio, roundoff
 from jaxot.core.programs import program
 from jaxot.core.trees import poison
-from jaxot.core.xla import add_rows
 from jaxot.engine.alternation import Iterate
 from jaxot.registration import planes
 from jaxot.registration.geometry import Cloud

@@ -5,8 +5,8 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import add_rows
 from jaxot.core.numerics import ratio
-from jaxot.core.xla import add_rows
 
 
 def has_planes(points: Array) -> bool:

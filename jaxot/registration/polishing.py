@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import first_max, total
 from jaxot.core.numerics import matmul, ratio
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import first_max, total
 from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, alternate
 from jaxot.registration import planes
 from jaxot.registration.contact import Contact, by_rarity, tolerance_of, within

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxot.core.habits import lenient
 from jaxot.core.numerics import matmul, roundoff
 from jaxot.core.programs import program
 
@@ -40,6 +41,7 @@ def polar_rotation(matrix: Array) -> Array:
 
 
 @nearest_rotation.defjvp
+@lenient
 def _nearest_rotation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """`S = R^T M` stays symmetric, so `dR = R W` with `S W + W S = R^T dM - dM^T R`."""
     rotation = nearest_rotation(*primals)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.xla import first_max
+from jaxot.core.arrays import first_max
 
 _DISTINCT = 0.3  # The radians by which poses differ by default to count as two. Not tuned.
 _EQUAL = 0.999  # Scores within this share of the best tie with it. Not tuned.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxot.core.arrays import first_max
 from jaxot.core.numerics import indices, matmul, tiny
 from jaxot.core.trees import pytree, static
-from jaxot.core.xla import first_max
 from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, alternate
 from jaxot.registration.geometry import Cloud, squared_distances, with_ones
 from jaxot.registration.rotation import polar_rotation

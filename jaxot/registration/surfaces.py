@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import add_rows, take
 from jaxot.core.numerics import in_blocks, indices, matmul, ratio
-from jaxot.core.xla import add_rows, take
 from jaxot.registration import planes
 from jaxot.registration.geometry import (
     Cloud,

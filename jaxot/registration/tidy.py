@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take, total
 from jaxot.core.numerics import indices, matmul, ratio
 from jaxot.core.pairs import first_listing, scramble
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import take, total
 from jaxot.registration.geometry import Cloud, dot, stacked
 
 _PEEL = 2.0  # In mean distances. Far points lie beyond it while they are under a quarter of all.

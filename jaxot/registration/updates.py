@@ -11,9 +11,9 @@ import optax
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from jaxot.core.arrays import total
 from jaxot.core.numerics import matmul, ratio, roundoff, tiny
 from jaxot.core.trees import State, repeat
-from jaxot.core.xla import total
 from jaxot.registration.models import Model
 from jaxot.registration.optimizers import TracedOptimizer
 

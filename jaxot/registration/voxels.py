@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import IN_RANGE, take
 from jaxot.core.checks import positive
 from jaxot.core.numerics import indices, ratio
 from jaxot.core.programs import program
 from jaxot.core.status import Faults
-from jaxot.core.xla import IN_RANGE, take
 from jaxot.registration.geometry import Cloud, dot, median, with_ones
 from jaxot.registration.inputs import clean
 from jaxot.registration.result import Registration

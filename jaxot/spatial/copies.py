@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices, summable, two_sum
 from jaxot.core.pairs import first_listing, scramble
 from jaxot.core.trees import State
-from jaxot.core.xla import take, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Sparse
 
 

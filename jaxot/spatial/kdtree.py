@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import IN_RANGE, take
 from jaxot.core.numerics import in_blocks, indices, ratio
-from jaxot.core.xla import IN_RANGE, take
 
 _RUN = 16  # The smallest cell that is cut. Boxes are found for runs of this many points at once.
 

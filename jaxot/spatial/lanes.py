@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import at_once, lowest, take
 from jaxot.core.numerics import in_blocks, indices
-from jaxot.core.xla import as_one_kernel, at_once, lowest, take
+from jaxot.core.xla import as_one_kernel
 from jaxot.spatial.selection import WIDEST, along_rows, least
 
 _DEPTH = 64  # The most columns of a lane. Under 32 a pass slows down by half.

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import UNROLLED_DIMENSIONS, first_least, take
 from jaxot.core.numerics import in_blocks, indices, matmul
 from jaxot.core.trees import blank
-from jaxot.core.xla import UNROLLED_DIMENSIONS, each, first_least, take
+from jaxot.core.xla import each
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form
 from jaxot.costs.metrics import sqeuclidean

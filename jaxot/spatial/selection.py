@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import lowest, take
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import scramble
-from jaxot.core.xla import lowest, take
 
 WIDEST = 512  # Of a row that is searched in one stage: 9 bits of position leave four digits.
 _MOST_PASSES = 24  # For more than this many `top_k` is faster than a pass for each. Not tuned.

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxot.core.arrays import IN_RANGE, lowest, take, total
 from jaxot.core.numerics import in_blocks, indices, matmul, roundoff, tiny
 from jaxot.core.trees import State, repeat, select
-from jaxot.core.xla import IN_RANGE, each, lowest, take, total
+from jaxot.core.xla import each
 from jaxot.costs.blockwise import Blockwise
 from jaxot.spatial.lanes import Contenders, Lanes, folded
 from jaxot.spatial.selection import Best, along_rows, least, sampler

@@ -4,17 +4,29 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxot.core.buckets import buckets, padded
-from jaxot.core.checks import Maybe, as_vector
-from jaxot.core.status import Faults
+from jaxot.core.checks import Maybe, as_vector, positive
+from jaxot.core.status import Fault, Faults, any_fault
 from jaxot.core.trees import pytree
 from jaxot.costs.forms import Form
-from jaxot.costs.inputs import Cost, as_cost, as_start, resolve_weights, shape_and_type, to_form
+from jaxot.costs.inputs import (
+    TOTALS_SLACK,
+    Cost,
+    as_cost,
+    as_points,
+    as_start,
+    may_forbid,
+    resolve_weights,
+    shape_and_type,
+    to_form,
+)
 from jaxot.costs.padding import padded_cost
-from jaxot.costs.types import Edges
+from jaxot.costs.space import Space
+from jaxot.costs.types import Edges, Points
 from jaxot.engine.attempts import Effort, escalate
 from jaxot.engine.options import STEPS, Options
 
@@ -28,13 +40,15 @@ class Call:
     b: Array | None
     init: Any
     options: Options
+    space: Space | None = None
+    """That of `Points`. Only the result needs it, so padding drops it."""
 
     @classmethod
     def checked(
         cls, cost: Cost, a: Any, b: Any, init: Any, options: Options, methods: Any = STEPS
     ) -> Self:
         """This runs outside jit."""
-        cost = as_cost(cost, a)
+        cost, space = as_points(cost, a) if isinstance(cost, Points) else (as_cost(cost), None)
         n, m, dtype = shape_and_type(cost)
         if not n or not m:
             raise ValueError(f"transport needs a point on each side, not {n} and {m}")
@@ -42,11 +56,16 @@ class Call:
             raise ValueError("Edges are their own support: leave out the option support")
         a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
         init = as_start(init, ("f", "g"), n, m, dtype)
-        return cls(cost, a, b, init, options.checked(dtype, methods))
+        return cls(cost, a, b, init, options.checked(dtype, methods), space)
 
     @property
     def weighted(self) -> bool:
         return self.a is not None or self.b is not None
+
+    @property
+    def forbids(self) -> bool:
+        """Whether an exact solver may meet forbidden pairs, as that of two reservoirs is."""
+        return may_forbid(self.cost) or self.options.mass is not None
 
     def padded(self) -> Self:
         """This call at the size of its bucket, with all that is optional filled in."""
@@ -58,6 +77,7 @@ class Call:
             cost=padded_cost(self.cost, rows, cols),
             a=padded(a, rows),
             b=padded(b, cols),
+            space=None,
             init=Maybe.padded(self.init, cols, dtype),
             options=self.options.filled(dtype),
         )
@@ -70,9 +90,24 @@ class Call:
     def resolved(self) -> tuple[Form, Array, Array, Faults]:
         """The form of the cost, both weights, and what is wrong with any value."""
         n, m, dtype = shape_and_type(self.cost)
-        a, b, faults = resolve_weights(self.a, self.b, (n, m), dtype, self.options.rho is None)
+        rho, mass = self.options.rho, self.options.mass
+        balanced = mass is None if rho is None else jnp.all(rho == jnp.inf)
+        a, b, faults = resolve_weights(self.a, self.b, (n, m), dtype, balanced)
+        faults += [] if mass is None else _mass_faults(mass, a, b, any_fault(faults))
         form, cost_faults = to_form(self.cost, a > 0, b > 0)
         return form, a, b, faults + cost_faults + self.options.faults()
+
+
+def moved_mass(mass: Array, a: Array, b: Array) -> Array:
+    """`mass`, without any rounding by which it exceeds a total."""
+    return mass - lax.stop_gradient(jnp.maximum(mass - jnp.minimum(a.sum(), b.sum()), 0))
+
+
+def _mass_faults(mass: Array, a: Array, b: Array, wrong_weights: Array) -> Faults:
+    numbers = lax.stop_gradient((mass, a.sum(), b.sum()))
+    too_much = (mass > (1 + TOTALS_SLACK) * jnp.minimum(*numbers[1:])) & ~wrong_weights
+    message = "mass {:.9g} exceeds a total: {:.9g} for the rows and {:.9g} for the columns"
+    return [positive("mass", mass), Fault(message, too_much, numbers)]
 
 
 def filled_weights(a: Any, b: Any, n: int, m: int, dtype: np.dtype) -> tuple[Any, Any]:

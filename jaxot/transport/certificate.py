@@ -6,20 +6,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxot.core.numerics import ByType, reciprocal, roundoff, summable
+from jaxot.core.arrays import sums, take
+from jaxot.core.numerics import (
+    ByType,
+    count_below,
+    indices,
+    reciprocal,
+    roundoff,
+    running_sums,
+    summable,
+)
 from jaxot.core.trees import select
-from jaxot.core.xla import sums
 from jaxot.costs.forms import Form, Sparse, Stored
 from jaxot.engine.driver import Progress
 from jaxot.engine.gauge import evening
 from jaxot.spatial.search import least_reduced
 
 # Errors of the marginals, as shares of the mass, that the rounding of weights and sums explains.
-_DUST = ByType(float32=2e-6, float64=2e-14)
+DUST = ByType(float32=2e-6, float64=2e-14)
 # Errors that a plan may have where no pair is left to mend them on.
 _MOST_LOST = ByType(float32=2e-6, float64=1e-11)
 # The width, as a share of the carried costs, that suffices where those cancel to about 0.
 _NARROWEST = ByType(float32=4e-6, float64=1e-12)
+_CROWDED = 16  # Entries of a line whose sum rounds by less than a plan may lose.
 
 
 class Primal(NamedTuple):
@@ -68,15 +77,24 @@ class Found(NamedTuple):
 
 def north_west_corner(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Rows, columns and masses of the plan that pairs `a` and `b` off in order, in n + m slots."""
-    n, m = len(a), len(b)
-    ends = jnp.concatenate([jnp.cumsum(a), jnp.cumsum(b)])
-    ends, is_row = lax.sort_key_val(ends, (jnp.arange(n + m) < n).astype(jnp.int32))
+    n, m, row_ends, col_ends = len(a), len(b), running_sums(a), running_sums(b)
+
+    def ends_sooner(cols: Array) -> Array:
+        high, low = (row - take(col, cols) for row, col in zip(row_ends, col_ends, strict=True))
+        return high + low > 0
+
+    last_slots = indices(n) + lax.cummax(count_below(ends_sooner, m, n))
+    is_row = jnp.zeros(n + m, jnp.int32).at[last_slots].set(1)
     rows = jnp.cumsum(is_row, dtype=jnp.int32) - is_row
-    cols = jnp.arange(n + m, dtype=jnp.int32) - rows
+    cols = indices(n + m) - rows
     inside = (rows < n) & (cols < m)
     rows, cols = jnp.minimum(rows, n - 1), jnp.minimum(cols, m - 1)
-    masses = jnp.diff(ends, prepend=jnp.zeros_like(ends[:1]))
-    return rows, cols, jnp.where(inside & (a[rows] > 0) & (b[cols] > 0), masses, 0)
+    high, low = (
+        jnp.diff(jnp.pad(jnp.where(is_row, take(row, rows), take(col, cols)), (1, 0)))
+        for row, col in zip(row_ends, col_ends, strict=True)
+    )
+    inside &= (take(a, rows) > 0) & (take(b, cols) > 0)
+    return rows, cols, jnp.where(inside, jnp.maximum(high + low, 0), 0)
 
 
 def trimmed(plan: Stored, a: Array, b: Array) -> tuple[Stored, Array, Array]:
@@ -100,11 +118,26 @@ def inner(plan: Stored, cost: Form) -> Array:
     return _paid(plan, cost).sum()
 
 
+def value_of(cost: Form, plan: Stored, f: Array, g: Array, a: Array, b: Array) -> Array:
+    """The cost of an optimal plan, whose derivative in the weights is the potentials."""
+    changes = (weights - lax.stop_gradient(weights) for weights in (a, b))
+    return inner(plan, cost) + sums(tuple(map(jnp.multiply, (f, g), changes)))[0]
+
+
 def measured(cost: Form, plan: Stored, a: Array, b: Array) -> Primal:
     """What a plan costs, and how far it is from the marginals."""
     paid = _paid(plan, cost)
-    errors = jnp.abs(a - plan.sum(1)), jnp.abs(b - plan.sum(0))
+    errors = jnp.abs(a - _line_sums(plan, 1)), jnp.abs(b - _line_sums(plan, 0))
     return Primal(plan, paid.sum(), jnp.abs(paid).sum(), errors)
+
+
+def _line_sums(plan: Stored, axis: int) -> Array:
+    """Listed entries are added in turn, which rounds badly where a few lines have them all."""
+    if not isinstance(plan, Sparse) or plan.shape[axis] <= _CROWDED * plan.shape[1 - axis]:
+        return plan.sum(axis)
+    rest = plan.values - (whole := summable(plan.values))
+    parts = whole, summable(rest), rest - summable(rest)
+    return sum(plan.holding(part).sum(axis) for part in parts[::-1])  # type: ignore[return-value]
 
 
 def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal:
@@ -116,7 +149,7 @@ def rounded(cost: Form, plan: Stored, a: Array, b: Array, dual: Bound) -> Primal
     if isinstance(cost, Sparse):
         return measured(cost, plan, a, b)
     rows, cols, masses = north_west_corner(lacking_a, lacking_b)
-    is_dust = sums(lacking_a, lacking_b).max() <= _DUST.of(a.dtype) * a.sum()
+    is_dust = sums(lacking_a, lacking_b).max() <= DUST.of(a.dtype) * a.sum()
     fair = 2 * (jnp.maximum(dual.f[rows], 0) + jnp.maximum(dual.g[cols], 0))
     masses = jnp.where(cost.at(rows, cols) < jnp.where(is_dust, fair, jnp.inf), masses, 0)
     return measured(cost, plan.extended(rows, cols, masses), a, b)

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxot.core.buckets import buckets, is_plain
-from jaxot.core.checks import Maybe
+from jaxot.core.checks import Maybe, given_or
 from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
-from jaxot.costs.inputs import as_start
+from jaxot.costs.inputs import as_points, as_start
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.types import Points
 from jaxot.engine.attempts import Effort
@@ -52,13 +52,15 @@ def divergence(
         full: also return the three `Solution`s, of (x, y), (x, x) and (y, y). Without them to
             tell of a failure, the result is NaN when an error exceeds both `tol` and 1e-2.
         init: three earlier solutions, or a start for (x, y) alone.
-        **options: the other keywords of `solve`.
+        **options: the other keywords of `solve`, but `mass`.
 
     >>> x = jnp.array([0.0, 1.0])
     >>> round(float(divergence(x, x + 0.01, epsilon=1.0)), 8)
     0.0001
     """
     starts = init if isinstance(init, tuple | list) and len(init) == 3 else (init, None, None)
+    if options.get("mass") is not None:
+        raise ValueError("divergence takes no mass: use rho for clouds that match only in part")
     call = Call.checked(Points(x, y, metric), a, b, starts[0], Options(gap=None, **options))
     (n, d), (m, e), dtype = call.cost.x.shape, call.cost.y.shape, call.cost.x.dtype
     if d != e:
@@ -77,7 +79,12 @@ def divergence(
             solution._unpadded(*shape, k and capacity(*shape, k))
             for solution, shape in zip(solutions, shapes, strict=True)
         )
-    return (value, solutions) if full else usable_value
+    if not full:
+        return usable_value
+    space: Any = call.space
+    targets = None if space.targets is None else as_points(Points(x, x, metric), a)[1].targets
+    spaces = space, dataclasses.replace(space, targets=targets), space
+    return value, tuple(map(Solution._in, solutions, spaces))
 
 
 @sparse_beyond(DENSE_SIDE)
@@ -88,7 +95,8 @@ def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, 
     across = solve_checked(dataclasses.replace(call, cost=cost), effort=effort)
     x, y, (a, b) = cost.x, cost.y, across.weights
     options = dataclasses.replace(call.options, epsilon=across.solution.epsilon)
-    fast = is_builtin(cost.metric) and options.method == "auto" and options.support is None
+    definite = is_builtin(cost.metric) and not jnp.ndim(given_or(options.rho, 0))
+    fast = definite and options.method == "auto" and options.support is None
 
     def with_itself(cloud: Array, weights: Array, start: Any) -> Answer:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
@@ -103,7 +111,7 @@ def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, 
         s.tol * (abs(one.objective) + s.epsilon * a.sum())
         for one, s in zip(answers, solutions, strict=True)
     )
-    spurious = (value < 0) & (is_builtin(cost.metric) | (value >= -noise))
+    spurious = (value < 0) & (definite | (value >= -noise))
     value -= lax.stop_gradient(jnp.where(spurious, value, 0))
     usable = [
         one.resolved & (s.marginal_error + 2 * s.dropped_mass <= jnp.maximum(s.tol, LOOSEST_TOL))

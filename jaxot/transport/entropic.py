@@ -1,5 +1,6 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,10 +24,11 @@ from jaxot.engine.gauge import evening
 from jaxot.engine.implicit import at_optimum, differentiable
 from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal, Relaxed
-from jaxot.engine.options import Options
+from jaxot.engine.options import STEPS, Options
 from jaxot.engine.order import DENSE_SIDE
+from jaxot.engine.partial import Partial
 from jaxot.engine.symmetric import balance_self
-from jaxot.transport.call import Call
+from jaxot.transport.call import Call, moved_mass
 from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
 from jaxot.transport.solution import Solution, written_out
@@ -41,7 +43,8 @@ def solve(
     *,
     epsilon: ArrayLike | None = None,
     rel_epsilon: ArrayLike = 0.05,
-    rho: ArrayLike | None = None,
+    rho: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    mass: ArrayLike | None = None,
     support: int | None = None,
     method: str = "auto",
     tol: ArrayLike | None = None,
@@ -64,7 +67,9 @@ def solve(
         epsilon: the regularisation, 1/t in the paper. By default `rel_epsilon` times the spread
             of the costs, and then a constant under differentiation.
         rel_epsilon: epsilon in units of the spread.
-        rho: replaces both constraints by the penalty `rho KL(marginal | weights)`.
+        rho: replaces both constraints by the penalty `rho KL(marginal | weights)`. A pair
+            has one for the rows and one for the columns, and +inf keeps a side exact.
+        mass: move only this much, with sums of at most `a` and `b`. Not with `rho`.
         support: solve on a moving support of each row's and each column's `support` best pairs.
         method: "auto", or the paper's "sk", "kr", "ne" or "lb".
         tol: bound on the L1 error of both marginals over the mass that moves. By default 1e-8 in
@@ -89,6 +94,7 @@ def solve(
         epsilon=epsilon,
         rel_epsilon=rel_epsilon,
         rho=rho,
+        mass=mass,
         tol=tol,
         max_steps=max_steps,
         start_epsilon=start_epsilon,
@@ -101,12 +107,16 @@ def solve(
         method=method,
         diff=diff,
     )
-    call = Call.checked(cost, a, b, init, options)
+    call = Call.checked(cost, a, b, init, options, methods_for(options))
     if not is_plain(call):
-        return report(call.answer(_solve))
+        return report(call.answer(_solve))._in(call.space)
     (n, m, _), k = shape_and_type(call.cost), call.options.support
     slots = np.size(call.cost.rows) if isinstance(call.cost, Edges) else k and capacity(n, m, k)
-    return report(call.padded().answer(_solve)._unpadded(n, m, slots, call.cost))
+    return report(call.padded().answer(_solve)._unpadded(n, m, slots, call.cost))._in(call.space)
+
+
+def methods_for(options: Options) -> Collection[str]:
+    return STEPS if options.mass is None else ("auto", "sk")
 
 
 class Answer(NamedTuple):
@@ -134,7 +144,7 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
     form, a, b, faults = call.resolved()
     options, init, rho, epsilon = call.options, call.init, call.options.rho, call.options.epsilon
     forbids = may_forbid(call.cost)
-    patterned = forbids and rho is None
+    patterned = forbids and options.is_balanced
     cost = form if options.support and not (patterned and effort.search) else written_out(form)
     measured = form if form.has_quick_spread else cost  # so that no metric is evaluated again
     spread, cold = spread_and_offsets(measured, a, b, rough=is_given(epsilon))
@@ -143,8 +153,7 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
 
     restated = None if rho is None or is_self else Restated.of(cost, a, b, rho, epsilon)
     if restated is None:
-        rows, cols = (Marginal(w) if rho is None else Relaxed(w, rho) for w in (a, b))
-        problem = Problem(cost, rows, cols, epsilon)
+        problem = Problem(cost, *_marginals(a, b, options), epsilon)
     else:
         problem, cold = restated.problem(cost), jnp.zeros_like(b)
         init = shifted(init, -restated.shifts[1])
@@ -154,9 +163,9 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
         # The plan's derivative is off by about the error over epsilon, so aim lower as that falls.
         margin = jnp.clip(20 * lax.stop_gradient(epsilon) / spread, 0.01, 1)
         goal = given_or(options.tol, tol * (0.01 if a.dtype == jnp.float64 else margin))
-    aim = with_margin(tol) if rho is None else tol / 2  # its judge may have more rounding to count
+    aim = with_margin(tol) if options.is_balanced else tol / 2  # its judge counts more rounding
     if restated is not None:
-        goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilt, 1)
+        goal = jnp.minimum(goal, aim) / jnp.maximum(restated.tilts[0], 1)
     max_steps = options.step_limit(form, faults)
 
     if is_self:
@@ -166,12 +175,21 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
     else:
         # Distances between points of equal weight need no careful walk. Blockwise ones have no
         # preconditioner, without which it gains little.
-        hard = forbids or (call.weighted and form.is_storable)
+        hard = forbids or ((call.weighted or options.mass is not None) and form.is_storable)
         task = Task(options, spread, cold, init, forbids or bool(options.support), hard, effort)
         reached = reach(problem, task, goal, tol, max_steps, patterned)
         solved, dual = reached.restrict(problem), reached.progress.dual
         verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=is_missing(options.tol))
     return _answer(form, solved, reached, verdict, restated, (a, b), faults, options)
+
+
+def _marginals(a: Array, b: Array, options: Options) -> tuple[Marginal, Marginal]:
+    if options.mass is not None:
+        mass = moved_mass(options.mass, a, b)
+        return Partial(a, mass), Partial(b, mass)
+    if options.rho is not None:
+        return Relaxed(a, options.rho), Relaxed(b, options.rho)
+    return Marginal(a), Marginal(b)
 
 
 def _answer(
@@ -228,6 +246,8 @@ def _answer(
         dropped_mass=dropped,
         history=progress.history,
         _problem=solved.on(form) if reached.support is None else solved,
+        _whole=None if reached.support is None else form,
+        _space=None,
         _blocks=reached.blocks,
         _dual=dual._replace(s=s),
     )

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxot.balancing.pattern import on_pattern, within
 from jaxot.balancing.structure import needs_search, separating_shifts
 from jaxot.core.numerics import roundoff
+from jaxot.core.xla import when
 from jaxot.costs.forms import Sparse
 from jaxot.engine.attempts import Task
 from jaxot.engine.driver import Progress
@@ -45,7 +46,13 @@ def reach(
     the search is compiled in, and else the answer waits for that.
     """
     problem, options, search = lax.stop_gradient(problem), task.options, task.effort.search
-    proof_tol = goal if patterned and not problem.cost.is_storable else None
+    unsearched = patterned and not problem.cost.is_storable
+    proof_tol = goal if unsearched or (task.forbids and options.mass is not None) else None
+    if task.forbids and options.rho is not None and not options.support:
+        stranded = _is_stranded(problem) | _is_stranded(problem.T)
+        max_steps *= ~stranded
+    else:
+        stranded = None
 
     def solve(problem: Problem, max_steps: Array, unplaced: Any = 0.0) -> tuple[Progress, Reached]:
         aim = jnp.minimum(jnp.maximum(goal, 4 * unplaced), with_margin(tol))
@@ -57,7 +64,11 @@ def reach(
         return progress, Reached(progress, False, support, dropped)
 
     if not patterned or not problem.cost.is_storable:
-        return solve(problem, max_steps)[1]
+        progress, reached = solve(problem, max_steps)
+        progress = progress._replace(dual=problem.settled(progress.dual))
+        return reached._replace(
+            progress=progress if stranded is None else progress.infeasible_if(stranded)
+        )
     if not search:
         waits = needs_search(problem.cost, *problem.weights)
         reached = solve(problem, max_steps * ~waits)[1]
@@ -71,6 +82,16 @@ def reach(
     f, g = progress.dual.potentials(problem.epsilon)
     shifts = separating_shifts(problem.cost.stored(), structure, f, g, margin)
     return reached._replace(progress=progress, blocks=structure.blocks, shifts=shifts)
+
+
+def _is_stranded(problem: Problem) -> Array:
+    """Whether a row that must send its mass has no allowed pair."""
+
+    def look() -> Array:
+        nearest = problem.cost.c_transform(jnp.where(problem.cols.live, 0, -jnp.inf), axis=1)
+        return jnp.any(problem.rows.live & (nearest == jnp.inf))
+
+    return when(problem.rows.is_exact, look, jnp.array(False))
 
 
 def with_margin(tol: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxot.core.programs import sparse_beyond
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Fault, Status, any_fault, first_status, report
 from jaxot.core.trees import blank, is_traced, poison, pytree, select
-from jaxot.core.xla import sums, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Dense, Form, Sparse, Stored
 from jaxot.costs.inputs import Cost, shape_and_type
 from jaxot.costs.padding import cut_form
@@ -34,11 +34,13 @@ from jaxot.matching.problem import MatchingProblem
 from jaxot.matching.simplex import simplex
 from jaxot.matching.solver import optimal_matching
 from jaxot.matching.uneven import is_uneven, pivots_first
-from jaxot.transport.call import Call
-from jaxot.transport.certificate import Found, Goal, bound, inner
+from jaxot.transport.call import Call, moved_mass
+from jaxot.transport.certificate import Found, Goal, bound, value_of
 from jaxot.transport.exact_path import DENSE_ENTRIES, by_path
 from jaxot.transport.interior import ADVANCES
+from jaxot.transport.line import in_order, is_line
 from jaxot.transport.plans import PlanResult
+from jaxot.transport.reservoirs import with_reservoirs, without_reservoirs
 
 METHODS = (*STEPS, *ADVANCES)
 
@@ -58,6 +60,7 @@ class Transport(PlanResult):
         value: the cost of the plan. Its gradient is the plan in the costs, and the potentials in
             the weights.
         lower_bound: `<a, f> + <b, g>`, less its rounding. It is a bound under every status.
+            With `mass`, weight that stays behind is taken off at its side's highest potential.
         history: error, step size, gap and epsilon at each step, if asked for.
     """
 
@@ -65,7 +68,7 @@ class Transport(PlanResult):
     lower_bound: Array
     history: History | None
     _plan: Stored = dataclasses.field(repr=False)
-    _marginals: tuple[Array, Array] = dataclasses.field(repr=False)
+    _given: tuple[Array, Array] = dataclasses.field(repr=False)
 
     @property
     def gap(self) -> Array:
@@ -79,11 +82,11 @@ class Transport(PlanResult):
     _listed = _matrix
 
     def _unpadded(self, n: int, m: int, slots: int | None) -> "Transport":
-        plan, weights = cut_form(self._plan, n, m, slots, 0), map(cut, self._marginals, (n, m))
-        return self._cut(n, m, _plan=plan, _marginals=tuple(weights))
+        plan, weights = cut_form(self._plan, n, m, slots, 0), map(cut, self._given, (n, m))
+        return self._cut(n, m, _plan=plan, _given=tuple(weights))
 
     def _weights(self) -> tuple[Array, Array]:
-        return self._marginals
+        return self._given
 
     def _advice(self, status: Status) -> str:
         bounds = f" (the bounds are {self.lower_bound:.9g} and {self.value:.9g})"
@@ -95,6 +98,7 @@ def emd(
     a: ArrayLike | None = None,
     b: ArrayLike | None = None,
     *,
+    mass: ArrayLike | None = None,
     gap: ArrayLike | None = None,
     method: str = "auto",
     max_steps: ArrayLike | None = None,
@@ -109,6 +113,7 @@ def emd(
         cost: an (n, m) array, in which +inf forbids a pair, or `Points`, or `Edges`.
         a: (n,) weights of the rows, by default uniform. A zero weight is padding.
         b: (m,) weights of the columns.
+        mass: move only this much, with sums of at most `a` and `b`.
         gap: bound on `(value - lower_bound) / |value|`: by default 1e-6 in float64 and 1e-3 in
             float32. Where the plan's costs cancel, 1e-12 (4e-6) of their size suffices.
         method: "auto"; the paper's "sk", "kr", "ne" or "lb" along the entropic path; or its
@@ -124,10 +129,14 @@ def emd(
     6.5
     """
     path: Any = {"start_epsilon": start_epsilon, "growth": growth, "stage_tol": stage_tol}
-    options = Options(gap=gap, max_steps=max_steps, history=history, method=method, **path)
+    options = Options(
+        mass=mass, gap=gap, max_steps=max_steps, history=history, method=method, **path
+    )
     call = Call.checked(cost, a, b, None, options, METHODS)
     known_gap, (n, m, _) = gap if isinstance(gap, float) else 0, shape_and_type(call.cost)
     tuned = method == "auto" and all(option is None for option in (history, *path.values()))
+    sorts = tuned and mass is None and is_line(call.cost)
+    tuned &= mass is None and not sorts
     may_match = tuned and (known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING)
     hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
     matching = may_match and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
@@ -135,13 +144,15 @@ def emd(
 
     def core(inputs: Call, effort: Effort) -> tuple[Transport, Array | bool]:
         path = not matching or hidden or (call.weighted and effort.retry)
-        path &= effort != ONLY_PIVOTS
-        result, may_improve = _emd(inputs, matching=matching, path=path, loose=loose, effort=effort)
-        return result, (path or call.weighted or effort.pivots) and may_improve
+        path &= effort != ONLY_PIVOTS and not sorts
+        routes = {"sorts": sorts, "matching": matching, "path": path}
+        result, may_improve = _emd(inputs, **routes, loose=loose, effort=effort)
+        return result, not sorts and (path or call.weighted or effort.pivots) and may_improve
 
     inputs = call.padded() if is_plain(call) else call
     result = inputs.answer(core, tuned and pivots_first(inputs.cost, inputs.a, inputs.b, matching))
     slots = np.size(call.cost.rows) if isinstance(cost, Edges) else n if matching else None
+    slots = n + m if sorts else slots
     return report(result if inputs is call else result._unpadded(n, m, slots))
 
 
@@ -155,11 +166,13 @@ def _is_even(xp: ModuleType, a: Any, b: Any, n: int, m: int) -> Any:
 @sparse_beyond(math.isqrt(DENSE_ENTRIES))
 @on_any_mesh
 def _emd(
-    call: Call, *, matching: bool, path: bool, loose: bool, effort: Effort
+    call: Call, *, sorts: bool, matching: bool, path: bool, loose: bool, effort: Effort
 ) -> tuple[Transport, Array]:
     """With several routes compiled in, the path takes over wherever no other is certified."""
     form, a, b, faults = call.resolved()
-    (n, m), options = form.shape, call.options
+    (n, m), options, weights = form.shape, call.options, lax.stop_gradient((a, b))
+    if options.mass is not None:
+        form, a, b = with_reservoirs(form, a, b, moved_mass(options.mass, a, b))
     gap = jnp.asarray(given_or(options.gap, _GAP.of(a.dtype)), a.dtype)
     faults.append(Fault("gap must not be negative", ~(gap >= 0)))
     fixed, goal = lax.stop_gradient(form), Goal(*lax.stop_gradient((gap, a, b)))
@@ -168,6 +181,8 @@ def _emd(
     )
     uneven = effort.pivots and (not effort.retry or is_uneven(call.cost, goal.a, goal.b))
     routes: list[tuple[Callable[[Array], tuple[Found, Array]], Any]] = []
+    if sorts:
+        routes.append((lambda _: _by_sorting(fixed, goal), True))
     if effort.pivots:
         routes.append((lambda on: _by_simplex(fixed, goal, max_steps * on), uneven))
     if matching and effort != ONLY_PIVOTS:
@@ -199,11 +214,12 @@ def _emd(
         otherwise=Status.PRECISION_LIMIT,
         faults=faults,
     )
-    value = inner(primal.plan, form) + sums((f * (a - goal.a), g * (b - goal.b)))[0]
+    value = value_of(form, primal.plan, f, g, a, b)
     value += jnp.where(goal.is_feasible(primal), jnp.zeros_like(value), jnp.inf)
     lower_bound = jnp.minimum(dual.value, lax.stop_gradient(value))
-    numbers = poison((f, g, value, lower_bound, progress.history, primal.plan), any_fault(faults))
-    transport = Transport(status, progress.steps, faults, *numbers, (goal.a, goal.b))
+    plan = primal.plan if options.mass is None else without_reservoirs(primal.plan)
+    numbers = poison((f[:n], g[:m], value, lower_bound, progress.history, plan), any_fault(faults))
+    transport = Transport(status, progress.steps, faults, *numbers, weights)
     # Steps that are too few for a matching may do for the path.
     may_improve = hasty & ((progress.steps < limit) | (not path and effort != ONLY_PIVOTS))
     return transport, may_improve & ~(optimal | progress.infeasible | any_fault(faults))
@@ -221,6 +237,10 @@ def _by_matching(cost: Form, goal: Goal, max_steps: Array, padded: bool) -> tupl
         masses = jnp.where(found.cols >= 0, a, 0)
         plan = Sparse(indices(len(a)), jnp.maximum(found.cols, 0), masses, cost.shape)
     return _judged(cost, goal, plan, found.f, found.g, found.steps, found.stuck)
+
+
+def _by_sorting(cost: Form, goal: Goal) -> tuple[Found, Array]:
+    return _judged(cost, goal, *in_order(cost, goal.a, goal.b), jnp.int32(0), jnp.array(False))
 
 
 def _by_simplex(cost: Form, goal: Goal, max_steps: Array) -> tuple[Found, Array]:

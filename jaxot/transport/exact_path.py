@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jaxot.balancing.pattern import on_pattern
 from jaxot.balancing.structure import needs_search, separating_shifts
+from jaxot.core.arrays import sums
 from jaxot.core.checks import is_missing
 from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.pairs import first_listing
 from jaxot.core.trees import blank, select
-from jaxot.core.xla import sums, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Form, Sparse
-from jaxot.costs.inputs import may_forbid
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import require_dense_size
 from jaxot.engine.attempts import PATIENCE, Effort, follow
@@ -53,7 +53,7 @@ def by_path(
 ) -> tuple[Found, Array | bool]:
     """The answer, and whether more effort could mend it. A `loose` gap needs no sparse plan."""
     walk = functools.partial(_by_path, call, cost, max_steps=max_steps, loose=loose, effort=effort)
-    searched = may_forbid(call.cost) and cost.is_storable and effort.search
+    searched = call.forbids and cost.is_storable and effort.search
     if searched or not has_many_points(cost) or call.options.method != "auto":
         return walk(goal)
     # Copies of a point tie, so that no few pairs of theirs are enough.
@@ -66,7 +66,7 @@ def by_path(
 def _by_path(
     call: Call, cost: Form, goal: Goal, max_steps: Array, loose: bool, effort: Effort
 ) -> tuple[Found, Array | bool]:
-    options, forbids = call.options, may_forbid(call.cost)
+    options, forbids = call.options, call.forbids
     (n, m), tuned, interior = cost.shape, options.method == "auto", options.method in ADVANCES
     if interior and not cost.is_storable:
         require_dense_size(cost.shape)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import sums
 from jaxot.core.numerics import roundoff
-from jaxot.core.xla import sums, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import OVERFLOW
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.options import LOOSEST_TOL
@@ -78,7 +79,7 @@ def judge_symmetric(problem: Problem, dual: Dual, tol: Array) -> EntropicVerdict
     problem, dual = lax.stop_gradient((problem, dual))
     kernel = problem.kernel(dual)
     rows = kernel.rows
-    sent = rows.scaling(dual.s) * kernel.dot(kernel.cols.scaling(dual.t))
+    sent = rows.scaling(dual.s) * kernel.matrix.mirrored_dot(kernel.cols.scaling(dual.t))
     missed = abs(rows.demand(dual.s) - sent)
     total, mass, error, payoff = sums(rows.weights, sent, missed, rows.payoffs(dual.s))
     error = 2 * error / (rows.share(sent) * total) + _excess_rounding(mass, total)

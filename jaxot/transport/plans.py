@@ -6,18 +6,20 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, cast
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxot.core.buckets import cut, is_plain, on_host, padded
-from jaxot.core.checks import as_array
+from jaxot.core.checks import as_array, as_size
 from jaxot.core.programs import program
 from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Result
 from jaxot.core.trees import per_member
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.types import Edges, require_dense_size
+from jaxot.transport.sampling import drawn
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -28,8 +30,8 @@ def for_each_member(method: F) -> F:
     @program
     @on_any_mesh
     @functools.wraps(method)
-    def mapped(result: Result, *vectors: Array) -> Any:
-        return per_member(method, result.status.ndim, result, *vectors)
+    def mapped(result: Result, *arrays: Any, **statics: Any) -> Any:
+        return per_member(functools.partial(method, **statics), result.status.ndim, result, *arrays)
 
     return cast(F, mapped)
 
@@ -65,9 +67,32 @@ class PlanResult(Result, abc.ABC):
 
     def plan(self) -> Array:
         """The dense (n, m) plan. It is refused past 2**28 entries."""
+        return self._written_out(PlanResult._dense)
+
+    def _written_out(self, method: Callable[[Any], Array]) -> Array:
         shape, worker = (self.f.shape[-1], self.g.shape[-1]), self._worker()
         require_dense_size(shape)
-        return self._dense() if worker is self else cut(worker._dense(), *shape)
+        return method(self) if worker is self else cut(method(worker), *shape)
+
+    @property
+    def marginals(self) -> tuple[Array, Array]:
+        """The sums of the plan's rows, and those of its columns."""
+        worker = self._worker()
+        rows, cols = worker._sums()
+        return (rows, cols) if worker is self else (cut(rows, len(self.f)), cut(cols, len(self.g)))
+
+    @for_each_member
+    def _sums(self) -> tuple[Array, Array]:
+        return self._matrix().products(jnp.ones_like(self.f), jnp.ones_like(self.g))
+
+    def sample(self, key: Array, count: int) -> tuple[Array, Array]:
+        """The rows and the columns of `count` pairs, drawn from the plan with replacement."""
+        keys = jax.random.split(key, self.status.shape) if self.status.ndim else key
+        return self._worker(key)._drawn(keys, count=as_size("count", count))
+
+    @for_each_member
+    def _drawn(self, key: Array, *, count: int) -> tuple[Array, Array]:
+        return drawn(lax.stop_gradient(self)._matrix(), key, count)
 
     def edges(self) -> Edges:
         """The entries of a sparse plan. Slots that hold no mass have row -1."""

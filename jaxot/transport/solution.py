@@ -1,22 +1,29 @@
 """The result of entropic transport."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxot.balancing.pattern import within
-from jaxot.core.buckets import cut_both, cut_vectors
+from jaxot.core.buckets import bucket, cut, cut_both, cut_vectors, padded
+from jaxot.core.checks import as_real
+from jaxot.core.habits import lenient
 from jaxot.core.status import Status
 from jaxot.core.trees import pytree
 from jaxot.core.xla import isolated
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Dense, Form
+from jaxot.costs.forms import Dense, Form, Sparse
 from jaxot.costs.padding import cut_form
+from jaxot.costs.space import Space
 from jaxot.engine.driver import History
-from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.kernel import Dual, Problem, softened
 from jaxot.transport.plans import PlanResult, for_each_member
 
 
@@ -48,6 +55,9 @@ class Solution(PlanResult):
     dropped_mass: Array
     history: History | None
     _problem: Problem = dataclasses.field(repr=False)
+    _whole: Form | None = dataclasses.field(repr=False)
+    """The cost of all pairs, if the problem has only a support."""
+    _space: Space | None = dataclasses.field(repr=False)
     _blocks: Array | None = dataclasses.field(repr=False)
     _dual: Dual = dataclasses.field(repr=False)
 
@@ -59,6 +69,92 @@ class Solution(PlanResult):
     @for_each_member
     def _transport_cost(self) -> Array:
         return self._matrix(lambda cost: cost).sum(1).sum()
+
+    def log_plan(self) -> Array:
+        """The logarithm of the (n, m) plan. It is -inf only for forbidden pairs and padding."""
+        return self._written_out(Solution._logarithms)
+
+    @for_each_member
+    def _logarithms(self) -> Array:
+        problem, (f, g, s, t) = self._problem, self._dual
+        rows, cols = (
+            jnp.where(side.live, jnp.log(jnp.where(side.live, side.weights, 1)) + scaling, -jnp.inf)
+            for side, scaling in ((problem.rows, s), (problem.cols, t))
+        )
+        cost = written_out(self._all_pairs)
+        logs = cost.log_kernel(f, g, self.epsilon).map(lambda k, u, v: k + (u + v), rows, cols)
+        if self._blocks is not None:
+            ends = jnp.split(self._blocks, [len(f)])
+            logs = logs.map(
+                lambda entry, u, v: entry + jnp.where(u[0] == v[0], 0, u[1] + v[1]) / self.epsilon,
+                *zip(ends, self._separation(), strict=True),
+            )
+        return logs.todense(-jnp.inf) if isinstance(logs, Sparse) else logs.todense()
+
+    def _separation(self) -> tuple[Array, Array]:
+        """What `f` and `g` add to the plan's potentials, to make pairs between blocks vanish."""
+        f, g = self._dual.potentials(self.epsilon)
+        return lax.stop_gradient((self.f - f, self.g - g))
+
+    @property
+    def _all_pairs(self) -> Form:
+        return self._problem.cost if self._whole is None else self._whole
+
+    def map(self, x_new: ArrayLike) -> Array:
+        """Where the plan would send each of (k, d) points, on average. It needs `Points`."""
+        return self._at(x_new, Solution._destinations)
+
+    def potential(self, x_new: ArrayLike) -> Array:
+        """What `f` would be at each of (k, d) points. It needs `Points`."""
+        return self._at(x_new, Solution._potentials)
+
+    @lenient
+    def _at(self, x_new: ArrayLike, method: Callable[..., Array]) -> Array:
+        if self._space is None:
+            raise ValueError("map() and potential() need a solution between Points")
+        x, batch, d = as_real("x_new", x_new), self.status.shape, self._space.origin.shape[-1]
+        on_line = d == 1 and x.ndim == 1
+        is_one = x.shape == (d,) and not on_line
+        x = x[:, None] if on_line else x[None] if is_one else x
+        if x.shape[-1:] != (d,) or x.ndim < 2 or x.shape[:-2] not in ((), batch):
+            raise ValueError(f"x_new must have shape (k, {d}), not {np.shape(x_new)}")
+        x, space, worker = self._space.entered(x), self._space, self._worker(x)
+        if worker is self:
+            found = method(self, jnp.broadcast_to(x, batch + x.shape[-2:]), space)
+        else:
+            space = Space(space.origin, padded(space.targets, len(worker.g)))
+            found = cut(method(worker, padded(x, bucket(len(x))), space), len(x))
+        if on_line and found.shape[len(batch) + 1 :] == (1,):
+            return found[..., 0]
+        return found.squeeze(len(batch)) if is_one else found
+
+    @for_each_member
+    def _destinations(self, x: Array, space: Space) -> Array:
+        cost, cols = self._from(x), self._problem.cols
+        g = self._dual.g + (0 if self._blocks is None else self._separation()[1])
+        y = cost.y if space.targets is None else jnp.where(cols.live[:, None], space.targets, 0)
+        places = softened(cost, cols, g, self._dual.t, self.epsilon, y)[1]
+        return (places + space.origin[1]) + space.origin[0] if x.shape[1] == y.shape[1] else places
+
+    @for_each_member
+    def _potentials(self, x: Array, space: Space) -> Array:
+        """One of the plan's own rows goes along, to fix the constant."""
+        rows, cols, whole = self._problem.rows, self._problem.cols, cast(Blockwise, self._all_pairs)
+        known = lax.argmax(rows.weights, 0, jnp.int32)
+        cost = self._from(jnp.concatenate([x, whole.x[known][None]]))
+        softmin = softened(cost, cols, self.g, jnp.zeros_like(self.g), self.epsilon)[0]
+        rises = rows.extended(softmin[:-1] - softmin[-1], self.f - self.f[known], self.epsilon)
+        return self.f[known] + rises
+
+    def _from(self, x: Array) -> Blockwise:
+        whole = cast(Blockwise, self._all_pairs)
+        return Blockwise(x, whole.y, whole.metric, whole.constants)
+
+    def _in(self, space: Space | None) -> "Solution":
+        """With the way from the caller's points to its own."""
+        result = copy.copy(self)
+        object.__setattr__(result, "_space", space and jax.tree.map(jnp.asarray, space))
+        return result
 
     def _unpadded(self, n: int, m: int, slots: int | None, given: Any = None) -> "Solution":
         """With the shapes that it has under `jit`, so that it can start a loop there.
@@ -72,7 +168,8 @@ class Solution(PlanResult):
         cost = Dense(given) if is_given else cut_form(problem.cost, n, m, slots)
         problem = Problem(cost, rows, cols, problem.epsilon)
         blocks = None if blocks is None else cut_both(blocks, len(self.f), n, m)
-        return self._cut(n, m, _problem=problem, _blocks=blocks, _dual=Dual(f, g, s, t))
+        whole, dual = self._whole and cut_form(self._whole, n, m), Dual(f, g, s, t)
+        return self._cut(n, m, _problem=problem, _whole=whole, _blocks=blocks, _dual=dual)
 
     def _listed(self) -> Form:
         return self._problem.cost

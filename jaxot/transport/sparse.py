@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxot.core.arrays import sums
 from jaxot.core.checks import given_or, is_missing
 from jaxot.core.pairs import Pairs, is_repeat
 from jaxot.core.trees import State, blank, repeat
-from jaxot.core.xla import sums, when
+from jaxot.core.xla import when
 from jaxot.costs.forms import Sparse
 from jaxot.engine.attempts import Task, follow
 from jaxot.engine.driver import History, Progress

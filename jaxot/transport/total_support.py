@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxot.core.arrays import take
 from jaxot.core.numerics import indices
 from jaxot.core.pairs import Pairs
 from jaxot.core.trees import State
-from jaxot.core.xla import take
 from jaxot.costs.forms import Sparse
 from jaxot.transport.certificate import north_west_corner
 
