@@ -101,16 +101,16 @@ class Hessian:
             return pick(reciprocal(self.row_diagonal)) * pull
         return ties.inverse(self.row_diagonal, pull)
 
-    def _plan_dot(self, t: Array) -> Array:
+    def plan_dot(self, t: Array) -> Array:
         return self.u * self.kernel.dot(self.v * t)
 
-    def _plan_tdot(self, s: Array) -> Array:
+    def plan_tdot(self, s: Array) -> Array:
         return self.v * self.kernel.tdot(self.u * s)
 
     def __call__(self, s: Array, t: Array) -> tuple[Array, Array]:
         return (
-            self.row_diagonal * s + self._plan_dot(t),
-            self.col_diagonal * t + self._plan_tdot(s),
+            self.row_diagonal * s + self.plan_dot(t),
+            self.col_diagonal * t + self.plan_tdot(s),
         )
 
     def solve_columns(
@@ -160,9 +160,9 @@ class Hessian:
         self, rhs: tuple[Array, Array], damping: Array, tol: Array | float, limit: int
     ) -> tuple[Array, Array]:
         """Solve for `(s, t)`, with `damping` added to the diagonal of the columns."""
-        left = rhs[1] - self._plan_tdot(self._row_inverse(rhs[0]))
+        left = rhs[1] - self.plan_tdot(self._row_inverse(rhs[0]))
         t = self.solve_columns(left, damping, tol, limit)
-        return self._row_inverse(rhs[0] - self._plan_dot(t)), t
+        return self._row_inverse(rhs[0] - self.plan_dot(t)), t
 
 
 def _felt(ties: Ties | None, diagonal: Array, pull: Array) -> Array:

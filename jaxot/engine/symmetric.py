@@ -8,19 +8,24 @@ from jax import Array, lax
 from jaxot.core.checks import given_or
 from jaxot.core.numerics import tiny
 from jaxot.core.sharding import whole
-from jaxot.engine.driver import Progress, rescale
+from jaxot.engine.driver import Progress, Step, rescale
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 
 _WIDEST_START = 30.0  # Of a given log-scaling: a product of two stays within float32.
 
 
 def balance_self(
-    problem: Problem, progress: Progress, tol: Array, max_steps: Array, init: Any = None
+    problem: Problem,
+    progress: Progress,
+    tol: Array | float,
+    max_steps: Array,
+    init: Any = None,
+    step: Step | None = None,
 ) -> Progress:
     """Solve a problem whose kernel is symmetric and positive definite, with ones on its diagonal.
 
     Averaged Sinkhorn steps then cut the error threefold, at any epsilon, for one product each.
-    They start from the potential `init`, or else from 0.
+    They start from the potential `init`, or else from 0. Another `step` takes it as it is.
     """
     problem, init = lax.stop_gradient((problem, init))
     zeros = jnp.zeros_like(progress.dual.g)
@@ -28,14 +33,15 @@ def balance_self(
     kernel = problem.kernel(dual)
     s = zeros if init is None else jnp.nan_to_num(given_or(init, 0) / problem.epsilon)
     s = jnp.where(problem.rows.live, jnp.clip(s, -_WIDEST_START, _WIDEST_START), 0)
-    fitted = kernel.rows.respond(kernel.matrix.mirrored_dot(whole(kernel.rows.scaling(s))))
-    start = _with_both(kernel, (s + fitted) / 2)  # bounds every entry by 1
+    if step is None:
+        fitted = kernel.rows.respond(kernel.matrix.mirrored_dot(whole(kernel.rows.scaling(s))))
+        s, step = (s + fitted) / 2, _averaged_step  # bounds every entry by 1
     # The diagonal bounds the scalings, so they may go as far as they like.
     progress = progress._replace(dual=dual)
-    return rescale(kernel, start, progress, tol, max_steps, _averaged_step, max_drift=jnp.inf)
+    return rescale(kernel, with_both(kernel, s), progress, tol, max_steps, step, max_drift=jnp.inf)
 
 
-def _with_both(kernel: Kernel, s: Array) -> Scaled:
+def with_both(kernel: Kernel, s: Array) -> Scaled:
     u = kernel.rows.scaling(s)
     sums = u * kernel.matrix.mirrored_dot(whole(u))
     return kernel.point(s, whole(s), sums, whole(sums))
@@ -48,4 +54,4 @@ def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tupl
     u = kernel.rows.scaling(at.s)
     sums = jnp.maximum(at.row_sums / jnp.maximum(u, tiny(u)), u)
     response = kernel.rows.respond(sums)
-    return _with_both(kernel, at.s + size * (response - at.s)), size
+    return with_both(kernel, at.s + size * (response - at.s)), size

@@ -27,7 +27,7 @@ from jaxot.engine.marginals import Marginal, Relaxed
 from jaxot.engine.options import STEPS, Options
 from jaxot.engine.order import DENSE_SIDE
 from jaxot.engine.partial import Partial
-from jaxot.engine.symmetric import balance_self
+from jaxot.engine.two_level import balance_self_from_merged
 from jaxot.transport.call import Call, moved_mass
 from jaxot.transport.entropic_path import Reached, reach, with_margin
 from jaxot.transport.judges import EntropicVerdict, judge_entropic, judge_symmetric
@@ -170,7 +170,7 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
 
     if is_self:
         start, solved = Progress.at(problem, cold, options.history), problem
-        reached = Reached(balance_self(problem, start, aim, max_steps, init))
+        reached = Reached(balance_self_from_merged(problem, options, start, aim, max_steps, init))
         verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
         # Distances between points of equal weight need no careful walk. Blockwise ones have no

@@ -14,6 +14,7 @@ from jaxot.costs.forms import Sparse
 from jaxot.engine.attempts import Task
 from jaxot.engine.driver import Progress
 from jaxot.engine.kernel import Problem
+from jaxot.engine.two_level import solve_from_merged
 from jaxot.transport.sparse import solve_sparse
 
 _TRIAL_STEPS = 100  # Before a large pattern is searched: twice a path to a small epsilon.
@@ -58,7 +59,7 @@ def reach(
         aim = jnp.minimum(jnp.maximum(goal, 4 * unplaced), with_margin(tol))
         arguments = problem.floored(), aim, max_steps, proof_tol
         if options.support is None:
-            progress, unsettled = task.solve(*arguments)
+            progress, unsettled = solve_from_merged(task, *arguments)
             return progress, Reached(progress, unsettled)
         progress, support, dropped = solve_sparse(task, *arguments)
         return progress, Reached(progress, False, support, dropped)
