@@ -102,10 +102,36 @@ def assignment():
     return {"error": relative_error(jax.device_get(total), cost[linear_sum_assignment(cost)].sum())}
 
 
+def mapped():
+    """A cloud on each device of a `shard_map`, and a target whose gradient sums over them."""
+    mesh, rows, whole = jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"), PartitionSpec()
+    x, y = X[:20].reshape(4, 5, 3), Y[:6]
+
+    def loss(x, y):
+        cost = squared_distances(x, y)
+        return jaxot.solve(cost, rho=1.0).log_plan()[0, 1] + jaxot.assign(cost).total
+
+    def total(x, y):
+        return jax.lax.psum(loss(x[0], y), "rows")
+
+    slope = functools.partial(jax.value_and_grad, argnums=(0, 1))
+    spread = functools.partial(jax.shard_map, mesh=mesh, in_specs=(rows, whole))
+    programs = {
+        "gradient inside": spread(slope(total), out_specs=(whole, (rows, whole))),
+        "gradient outside": slope(spread(total, out_specs=whole)),
+    }
+    alone = jax.jit(slope(lambda x, y: jax.lax.map(lambda x: loss(x, y), x).sum()))(x, y)
+    x = jax.device_put(x, NamedSharding(mesh, rows))
+    return {
+        name: relative_error(jax.device_get(jax.jit(program)(x, y)), alone)
+        for name, program in programs.items()
+    }
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
-    seen = {"eager": eagerly(), "assignment": assignment()}
+    seen = {"eager": eagerly(), "assignment": assignment(), "shard_map": mapped()}
     for axis_type in AxisType.Auto, AxisType.Explicit:
         for program in dense, divergence:
             seen[f"{program.__name__} {axis_type.name}"] = observe(program, axis_type, False)

@@ -27,6 +27,7 @@ def test_sharded_programs_give_the_answers_of_one_device_in_a_share_of_its_memor
         assert 0 < seen[name]["largest message"] <= 5 * N, name  # a cloud with its norms
     assert seen["eager"]["error"] < 1e-7 and seen["eager"]["rows of a shard"] == N / 4
     assert seen["assignment"]["error"] < 1e-12
+    assert all(seen["shard_map"][f"gradient {side}"] < 1e-7 for side in ("inside", "outside"))
     batch = seen["registrations"]
     assert batch["error"] < 1e-7 and batch["memory"] < 0.6
     assert batch["largest message"] <= 1  # only whether a loop goes on

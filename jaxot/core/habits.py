@@ -38,7 +38,7 @@ def on_each_device(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        axes = frozenset().union(*map(_axes, jax.tree.leaves(arguments)))
+        axes = frozenset().union(*map(varying_axes, jax.tree.leaves(arguments)))
         if not axes:
             return function(*arguments)
         return _sealed(function, axes)(*jax.tree.map(functools.partial(_vary, axes), arguments))
@@ -46,12 +46,13 @@ def on_each_device(function: F) -> F:
     return cast(F, call)
 
 
-def _axes(leaf: Any) -> frozenset[str]:
+def varying_axes(leaf: Any) -> frozenset[str]:
+    """Those of a `shard_map` along which an array may differ between devices."""
     return jax.typeof(leaf).manual_axis_type.varying
 
 
 def _vary(axes: frozenset[str], leaf: Array) -> Array:
-    return lax.pcast(leaf, tuple(sorted(axes - _axes(leaf))), to="varying")
+    return lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf))), to="varying")
 
 
 def _retyped(tree: Any, axes: frozenset[str]) -> Any:
@@ -63,7 +64,16 @@ def _sealed(function: Callable[..., Any], axes: frozenset[str]) -> Callable[...,
         return _retyped(function(*_retyped(arguments, frozenset())), axes)
 
     def tangent(primals: Any, tangents: Any) -> Any:
-        result, linear = _sealed(functools.partial(jax.linearize, function), axes)(*primals)
+        structures = []
+
+        def linearized(*primals: Any) -> list[Array]:
+            """Bare leaves, since a higher derivative traces this again, to an unequal tree."""
+            leaves, structure = jax.tree.flatten(jax.linearize(function, *primals))
+            structures.append(structure)
+            return leaves
+
+        leaves = _sealed(linearized, axes)(*primals)
+        result, linear = jax.tree.unflatten(structures[0], leaves)
         # The checkpoint keeps only its arguments for the backward pass, which are typed as varying.
         return result, jax.checkpoint(functools.partial(locally, linear_map))(linear, tangents)
 

@@ -53,7 +53,7 @@ def program(function: F, quick_up_to: float = math.inf) -> F:
         axes = (size for leaf in jax.tree.leaves(arguments) for size in getattr(leaf, "shape", ()))
         quick = plain and max(axes, default=0) <= quick_up_to
         bound = functools.wraps(function)(functools.partial(function, **statics))
-        bound = lenient(on_each_device(bound))
+        bound = on_each_device(lenient(bound))
         return jax.jit(bound, compiler_options=quick_options() if quick else None)
 
     @functools.wraps(function)

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jaxot.core.habits import varying_axes
+
 _RULE_ORDER = 3  # Custom rules are compared up to this derivative: a Hessian's gradient.
 
 
@@ -39,6 +41,11 @@ def trace_metric(
     traced = jax.make_jaxpr(lambda p, q: metric(p, q))(x, y)  # a new function skips stale caches
     if [out.size for out in traced.out_avals] != [1]:
         raise ValueError(f"metric must return one scalar for two points, not {traced.out_avals}")
+    if any(map(varying_axes, traced.consts)):
+        raise ValueError(
+            "in shard_map a metric may close only over arrays that are the same on all devices: "
+            "put the others into the points, or pass check_vma=False"
+        )
     return TracedMetric(traced.jaxpr), tuple(jnp.asarray(value) for value in traced.consts)
 
 
