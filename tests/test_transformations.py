@@ -47,11 +47,19 @@ def value_of(result):
     return result.value
 
 
-SGD = optax.sgd(0.3)
+SGD, PROBE = optax.sgd(0.3), np.array([[0.3, 0.8]], np.float32)
 SOLVERS = {
     "solve": Solver(lambda x, y, a, b: jaxot.solve(Points(x, y), a, b), cost_of),
     "solve with rho": Solver(
         lambda x, y, a, b: jaxot.solve(costs(x, y, a, b), a, b, rho=0.5), cost_of
+    ),
+    "solve with a rho for each side": Solver(
+        lambda x, y, a, b: jaxot.solve(Points(x, y), a, b, rho=(np.inf, 0.5)),
+        lambda result: result.log_plan()[0, 1] + result.marginals[1][0],
+    ),
+    "solve with mass": Solver(
+        lambda x, y, a, b: jaxot.solve(Points(x, y, jaxot.cosine), a, b, mass=0.6, epsilon=0.05),
+        lambda result: result.map(PROBE).sum() + result.potential(PROBE).sum() + result.value,
     ),
     "solve on edges": Solver(
         lambda x, y, a, b: jaxot.solve(as_edges(without_nan(x, a), without_nan(y, b)), a, b),
@@ -68,6 +76,14 @@ SOLVERS = {
         lambda result: result.total,
     ),
     "emd": Solver(lambda x, y, a, b: jaxot.emd(Points(x, y), a, b, gap=1e-7), value_of),
+    "emd with mass": Solver(
+        lambda x, y, a, b: jaxot.emd(Points(x, y), a, b, mass=0.6, gap=1e-7), value_of
+    ),
+    "emd on a line": Solver(lambda x, y, a, b: jaxot.emd(Points(x[:, 0], y[:, 0]), a, b), value_of),
+    "sliced": Solver(
+        lambda x, y, a, b: jaxot.sliced(x, y, a, b, key=jax.random.key(0), projections=4), jnp.sum
+    ),
+    "soft_rank": Solver(lambda x, y, a, b: jaxot.soft_rank(x[:5, 0], epsilon=0.3), jnp.var),
     "balance": Solver(
         lambda x, y, a, b: jaxot.balance(-costs(x, y, a, b), a, b, log=True),
         lambda result: result.log_row[0] + result.log_col[0],

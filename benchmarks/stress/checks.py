@@ -93,11 +93,17 @@ def _kl(p: np.ndarray, q: np.ndarray) -> Any:
         return np.where(p > 0, p * np.log(p / q) - p + q, q).sum()
 
 
-def entropic_value(problem: Problem, plan: np.ndarray, epsilon: float, rho: float | None) -> Any:
+def _penalties(plan: np.ndarray, weights: Any, rho: Any) -> Any:
+    """`rho` is one number, or one for each side. An exact side pays nothing."""
+    sides = zip(np.broadcast_to(rho, 2), (1, 0), weights, strict=True)
+    return sum(r * _kl(plan.sum(axis, Wide), w) for r, axis, w in sides if r < np.inf)
+
+
+def entropic_value(problem: Problem, plan: np.ndarray, epsilon: float, rho: Any) -> Any:
     """The definition of `value`, at a plan."""
     a, b, plan = (part.astype(Wide) for part in (problem.a, problem.b, plan))
     value = paid(plan, problem.cost).sum() + epsilon * _kl(plan, np.outer(a, b))
-    return value + (0 if rho is None else rho * (_kl(plan.sum(1), a) + _kl(plan.sum(0), b)))
+    return value + (0 if rho is None else _penalties(plan, (a, b), rho))
 
 
 def value_slack(problem: Problem, plan: np.ndarray, epsilon: float, tol: float) -> float:
@@ -107,19 +113,26 @@ def value_slack(problem: Problem, plan: np.ndarray, epsilon: float, tol: float) 
     return relative * (carried + epsilon * mass * (1 + abs(np.log(mass))))
 
 
-def entropic(problem: Problem, found: Any, rho: float | None) -> str:
-    """A plan of the right form with the right marginals is the optimum, and gives the value."""
+def _misfit(problem: Problem, found: Any) -> Any:
+    """The mass by which a plan differs from that of its potentials, beyond their rounding."""
     cost, a, b, eps = problem.cost, problem.a.astype(Wide), problem.b.astype(Wide), problem.eps
-    plan, f, g, epsilon, tol = found.plan, found.f, found.g, found.epsilon, found.tol
+    plan, f, g, epsilon = found.plan, found.f, found.g, found.epsilon
     with np.errstate(all="ignore"):
-        wanted = (a, b) if rho is None else (a * np.exp(-f / rho), b * np.exp(-g / rho))
         finite = np.where(np.isinf(cost), 0, np.abs(cost))
         size = np.abs(f)[:, None] + np.abs(g) + finite + np.abs(g).max()
         blur = (8 * eps * size + _cost_rounding(problem) * finite) / epsilon + 1000 * eps
         exponent = np.log(np.outer(a, b)) + (f.astype(Wide)[:, None] + g - cost) / epsilon
         low, high = np.exp(exponent - blur), np.exp(exponent + blur)
-        misfit = (np.maximum(plan - high, 0) + np.maximum(low - plan, 0)).sum()
-    moved = min(a.sum(), wanted[0].sum())
+        return (np.maximum(plan - high, 0) + np.maximum(low - plan, 0)).sum()
+
+
+def entropic(problem: Problem, found: Any, rho: np.ndarray | None) -> str:
+    """A plan of the right form with the right marginals is the optimum, and gives the value."""
+    cost, a, b, eps = problem.cost, problem.a.astype(Wide), problem.b.astype(Wide), problem.eps
+    plan, f, g, epsilon, tol = found.plan, found.f, found.g, found.epsilon, found.tol
+    with np.errstate(all="ignore"):
+        wanted = (a, b) if rho is None else (a * np.exp(-f / rho[0]), b * np.exp(-g / rho[1]))
+    finite, moved = np.where(np.isinf(cost), 0, np.abs(cost)), min(a.sum(), wanted[0].sum())
     growth = 0 if rho is None else abs(np.log(max(moved / a.sum(), 1e-320)))
     allowed = (1.01 * tol + 30 * eps * (1 + growth)) * moved
     allowed += 100 * plan.size * float(np.finfo(problem.dtype).tiny) * max(1, a.sum())
@@ -132,15 +145,57 @@ def entropic(problem: Problem, found: Any, rho: float | None) -> str:
     # Mass under the tolerance may have a placeholder to pay, which only the potentials show.
     bound = a @ f + b @ g + epsilon * (a.sum() * b.sum() - plan.sum()) if rho is None else -np.inf
     if rho is not None:  # The plan pays this much more than the potentials prove.
-        slack += rho * (_kl(plan.sum(1, Wide), wanted[0]) + _kl(plan.sum(0, Wide), wanted[1]))
-        slack += 10 * tol * abs(value) + rho * (4 * eps) ** 2 * a.sum()
+        slack += _penalties(plan, wanted, rho)
+        slack += 10 * tol * abs(value) + rho[rho < np.inf].max() * (4 * eps) ** 2 * a.sum()
     return _first(
         marginals=error <= allowed,
-        form=misfit <= allowed,
+        form=_misfit(problem, found) <= allowed,
         loosened_tolerance=plan.sum() < 1e-30 * a.sum()
         or tol <= 1.01 * usual + 2 * eps * (carried / plan.sum() / epsilon + 100),
         value=value - slack <= found.value <= max(value, bound) + slack,
     )
+
+
+def completed(problem: Problem, mass: float) -> Problem:
+    """Partial transport as a whole one, with a last row and column for what stays behind."""
+    a, b, cost = problem.a, problem.b, np.pad(problem.cost, (0, 1))
+    mass, cost[-1, -1] = min(float(mass), a.sum(), b.sum()), np.inf
+    return problem._replace(cost=cost, a=np.r_[a, b.sum() - mass], b=np.r_[b, a.sum() - mass])
+
+
+def _overflow(problem: Problem, plan: np.ndarray, mass: float) -> Any:
+    """By how much a plan exceeds the weights and misses the mass."""
+    over = np.r_[plan.sum(1, Wide) - problem.a, plan.sum(0, Wide) - problem.b]
+    return np.maximum(over, 0).sum() + abs(plan.sum(dtype=Wide) - mass)
+
+
+def entropic_in_part(problem: Problem, found: Any, mass: float) -> str:
+    """At the optimum, only the lines with their side's highest potential keep weight back."""
+    plan, total = found.plan, max(problem.a.sum(), problem.b.sum())
+    allowed, kept = 1.01 * found.tol * mass + 30 * problem.eps * total, 0.0
+    for potential, weights, axis in (found.f, problem.a, 1), (found.g, problem.b, 0):
+        rounding = (
+            32 * problem.eps * (np.abs(potential) + abs(potential.max()) + 50 * found.epsilon)
+        )
+        below = potential < potential.max() - rounding
+        kept += np.maximum(weights - plan.sum(axis, Wide), 0)[below].sum()
+    used = np.abs(problem.cost[plan > 0]).max(initial=0) + 50 * found.epsilon
+    slack = value_slack(problem, plan, found.epsilon, found.tol) + allowed * sum(plan.shape) * used
+    slack += 8 * problem.eps * found.epsilon * total**2
+    return _first(
+        marginals=_overflow(problem, plan, mass) <= 2 * allowed,
+        weight_kept_back=kept <= allowed,
+        form=_misfit(problem, found) <= allowed,
+        value=abs(found.value - entropic_value(problem, plan, found.epsilon, None)) <= slack,
+    )
+
+
+def exact_in_part(problem: Problem, found: Any, mass: float) -> str:
+    """`exact`, for the plan with what it leaves behind."""
+    whole, plan = completed(problem, mass), np.pad(found.plan, (0, 1))
+    plan[:-1, -1] = np.maximum(problem.a - found.plan.sum(1), 0)
+    plan[-1, :-1] = np.maximum(problem.b - found.plan.sum(0), 0)
+    return exact(whole, plan, found.value, found.lower_bound)
 
 
 def best_matching(problem: Problem, limit: float) -> tuple[int, float] | None:

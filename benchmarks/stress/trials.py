@@ -24,8 +24,9 @@ class Route(NamedTuple):
     """"array", "Edges", "metric" (`Points` that look their cost up), or `Points` in "2-D" etc."""
     way: str = "dense"
     options: tuple[str, ...] = ()
-    """"rho", "init", "limit", "euclidean", "bare" for a square with no weights or masks, "plain"
-    for a call outside `jit`, which pads by itself, or "accelerator" for the branches of a GPU."""
+    """"rho", "sides" for a rho each, "mass", "init", "limit", "euclidean", "bare" for a square with
+    no weights or masks, "plain" for a call outside `jit`, which pads by itself, or "accelerator"
+    for the branches of a GPU."""
     shape: tuple[int, int] = (24, 30)
 
     def __str__(self) -> str:
@@ -99,6 +100,13 @@ def _is_feasible(problem: Problem) -> bool:
     return checks.stranded(problem) <= 2 * problem.eps
 
 
+def _in_part(random: Generator, problem: Problem) -> tuple[Problem, Any]:
+    """With totals that may differ, and a mass from a sliver to all of the smaller one."""
+    b = problem.b.astype(problem.dtype).astype(float) * 2.0 ** random.integers(-1, 2)
+    share = random.choice([random.uniform(0.05, 1), 0.5, 0.01, 1], p=[0.7, 0.1, 0.1, 0.1])
+    return problem._replace(b=b), problem.dtype(share * min(problem.a.sum(), b.sum()))
+
+
 def _entropic_options(random: Generator, route: Route, problem: Problem) -> tuple[Problem, dict]:
     """Epsilon from 10 down to 1e-6 (1e-4 in float32) of what a unit of mass pays at the optimum."""
     paid = np.abs(checks.paid(checks.simplex_plan(problem), problem.cost)).sum() / problem.a.sum()
@@ -107,9 +115,18 @@ def _entropic_options(random: Generator, route: Route, problem: Problem) -> tupl
     finest = -4 if problem.dtype == np.float32 else -6
     coarsest = -1 if route.way in ("sparse", "multiscale") else 1
     options = {"epsilon": problem.dtype(scale * 10 ** random.uniform(finest, coarsest))}
-    if "rho" in route.options:
+
+    def penalty() -> Any:
         stiffness = random.uniform(-2, 2) if random.random() < 0.7 else random.uniform(2, 10)
-        options["rho"] = problem.dtype(min(scale * 10**stiffness, 1e33))
+        return problem.dtype(min(scale * 10**stiffness, 1e33))
+
+    if "mass" in route.options:
+        problem, options["mass"] = _in_part(random, problem)
+    if "rho" in route.options or "sides" in route.options:
+        options["rho"] = penalty()
+        if "sides" in route.options:
+            other = penalty() if random.random() < 0.5 else problem.dtype(np.inf)
+            options["rho"] = random.permutation([options["rho"], other])
         # Negative costs would create mass without bound, against which no tolerance can hold.
         b = problem.b.astype(problem.dtype).astype(float) * 2.0 ** random.integers(-1, 2)
         problem = problem._replace(cost=np.abs(problem.cost), b=b)
@@ -119,12 +136,19 @@ def _entropic_options(random: Generator, route: Route, problem: Problem) -> tupl
     return problem, options
 
 
-def _judged(solution: Any, problem: Problem, rho: Any) -> Outcome:
-    rho = None if rho is None else float(rho)
-    outcome = Outcome(_status(solution), rho is not None or _is_feasible(problem))
+def _judged(solution: Any, problem: Problem, rho: Any, mass: Any = None) -> Outcome:
+    if rho is not None:
+        rho, allowed = np.broadcast_to(rho, 2).astype(float), np.isfinite(problem.cost)
+        feasible = all(r < np.inf or allowed.any(k).all() for r, k in zip(rho, (1, 0), strict=True))
+    else:
+        feasible = _is_feasible(problem if mass is None else checks.completed(problem, mass))
+    outcome = Outcome(_status(solution), feasible)
     if outcome.status != Status.CONVERGED:
         return outcome
-    return outcome._replace(wrong=checks.entropic(problem, _live(solution, problem), rho))
+    found = _live(solution, problem)
+    if mass is not None:
+        return outcome._replace(wrong=checks.entropic_in_part(problem, found, float(mass)))
+    return outcome._replace(wrong=checks.entropic(problem, found, rho))
 
 
 _solve = jax.jit(jaxot.solve, static_argnames="support")
@@ -137,7 +161,7 @@ def solve(random: Generator, route: Route, problem: Problem) -> Outcome:
     problem, options = _entropic_options(random, route, problem)
     support = 12 if route.way in ("sparse", "multiscale") else None
     solution = _solve(*_padded(route, problem), support=support, **options)
-    return _judged(solution, problem, options.get("rho"))
+    return _judged(solution, problem, options.get("rho"), options.get("mass"))
 
 
 def divergence(random: Generator, route: Route, problem: Problem) -> Outcome:
@@ -161,7 +185,18 @@ def divergence(random: Generator, route: Route, problem: Problem) -> Outcome:
     return outcome._replace(wrong="" if value >= 0 and abs(value - expected) <= slack else "value")
 
 
+def _emd_in_part(random: Generator, route: Route, problem: Problem) -> Outcome:
+    problem, mass = _in_part(random, problem)
+    result = _emd(*_padded(route, problem), mass=mass)
+    outcome = Outcome(_status(result), _is_feasible(checks.completed(problem, mass)))
+    if outcome.status != Status.CONVERGED:
+        return outcome
+    return outcome._replace(wrong=checks.exact_in_part(problem, _live(result, problem), mass))
+
+
 def emd(random: Generator, route: Route, problem: Problem) -> Outcome:
+    if "mass" in route.options:
+        return _emd_in_part(random, route, problem)
     max_steps = 10**4 if random.random() < 0.95 else random.integers(4)
     result = _emd(*_padded(route, problem), max_steps=np.int32(max_steps))
     found, status = _live(result, problem), _status(result)

@@ -89,7 +89,8 @@ def _is_stranded(problem: Problem) -> Array:
     """Whether a row that must send its mass has no allowed pair."""
 
     def look() -> Array:
-        nearest = problem.cost.c_transform(jnp.where(problem.cols.live, 0, -jnp.inf), axis=1)
+        shut = jnp.full_like(problem.cols.weights, -jnp.inf)
+        nearest = problem.cost.c_transform(jnp.where(problem.cols.live, 0, shut), axis=1)
         return jnp.any(problem.rows.live & (nearest == jnp.inf))
 
     return when(problem.rows.is_exact, look, jnp.array(False))

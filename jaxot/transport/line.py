@@ -15,7 +15,8 @@ from jaxot.costs.types import Points
 from jaxot.engine.order import Order
 from jaxot.transport.certificate import DUST, north_west_corner
 
-_DEAR = 1000  # Times the cost of its neighbours in the plan, for a pair not to carry mere rounding.
+_DEAR = 1000  # Times its neighbours' cost or the mean one, for a pair not to carry mere rounding.
+_BEYOND = 2**30  # More than any index.
 
 
 def is_line(cost: Checked) -> bool:
@@ -29,15 +30,24 @@ def in_order(cost: Any, a: Array, b: Array) -> tuple[Sparse, Array, Array]:
     a, b = order.sorted(a, b)
     rows, cols, masses = north_west_corner(a, b)
     paid = Blockwise(x[:, None], y[:, None], cost.metric).at(rows, cols)
-    beside = jnp.maximum(jnp.roll(paid, 1), jnp.roll(paid, -1))
-    is_dust = (masses <= DUST.of(a.dtype) / 4 * a.sum()) & (paid > _DEAR * beside)
-    plan = Sparse(rows, cols, jnp.where(is_dust, 0, masses), cost.shape)
+    plan = Sparse(rows, cols, _without_dust(masses, paid), cost.shape)
 
     high, low = running_sums(_rises(cost.metric, x, y, plan))
     f = (high - jnp.sum(a * high) / a.sum()) + low
     # `cost - f` falls up to a column's first row in the plan, and rises from its last on.
     g = plan.holding(paid - take(f, rows)).min(0)
     return order.pairs(plan), *order.restored(f, g)
+
+
+def _without_dust(masses: Array, paid: Array) -> Array:
+    """Mere rounding does not cross a gap: in one dear pair, or in several if those are light."""
+    total = masses.sum()
+    dust = DUST.of(masses.dtype) / 4 * total
+    beside = jnp.maximum(jnp.roll(paid, 1), jnp.roll(paid, -1))
+    is_light = masses <= dust
+    is_dear = is_light & (paid > _DEAR * jnp.sum(masses * paid, where=~is_light) / total)
+    is_dear &= masses.sum(where=is_dear) <= 2 * dust
+    return jnp.where(is_dear | (is_light & (paid > _DEAR * beside)), 0, masses)
 
 
 def _sorted(points: Array, weights: Array) -> tuple[Array, Array]:
@@ -50,10 +60,10 @@ def _sorted(points: Array, weights: Array) -> tuple[Array, Array]:
 def _rises(metric: Any, x: Array, y: Array, plan: Sparse) -> Array:
     """Of the row potential from each row's predecessor, which shares a column with it.
 
-    Where that column gets nothing from one of the two, the least rise will do that keeps its
-    neighbour at bay. So far clusters that exchange no mass keep small potentials.
+    Where that column gets nothing from this row on, or nothing before it, the least rise will do
+    that keeps its neighbour at bay. So far clusters that exchange no mass keep small potentials.
     """
-    first = plan.sides[0].min(indices(len(plan.rows)), none=2**30)
+    first = plan.sides[0].min(indices(len(plan.rows)), none=_BEYOND)
     cols, before = take(plan.cols, first), jnp.concatenate([x[:1], x[:-1]])
 
     def towards(cols: Array) -> Array:
@@ -61,6 +71,7 @@ def _rises(metric: Any, x: Array, y: Array, plan: Sparse) -> Array:
         step, lean = x - before, (x - partner) + (before - partner)
         return step * lean if metric is sqeuclidean else jnp.clip(lean, -step, step)
 
-    is_idle = plan.values == 0
-    lowest = towards(cols + take(is_idle, first))
-    return jnp.clip(0, lowest, towards(cols - take(is_idle, jnp.maximum(first - 1, 0))))
+    rows, senders, used = indices(len(x)), plan.sides[1], plan.values > 0
+    earliest, latest = (sign * senders.min(sign * plan.rows, used, _BEYOND) for sign in (1, -1))
+    lowest = towards(cols + (take(latest, cols) < rows))
+    return jnp.clip(0, lowest, towards(cols - (take(earliest, cols) >= rows)))

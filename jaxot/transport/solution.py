@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxot.balancing.pattern import within
-from jaxot.core.buckets import bucket, cut, cut_both, cut_vectors, padded
+from jaxot.core.buckets import bucket, cut, cut_both, cut_vectors, is_plain, padded
 from jaxot.core.checks import as_real
 from jaxot.core.habits import lenient
 from jaxot.core.status import Status
@@ -143,7 +143,9 @@ class Solution(PlanResult):
         known = lax.argmax(rows.weights, 0, jnp.int32)
         cost = self._from(jnp.concatenate([x, whole.x[known][None]]))
         softmin = softened(cost, cols, self.g, jnp.zeros_like(self.g), self.epsilon)[0]
-        rises = rows.extended(softmin[:-1] - softmin[-1], self.f - self.f[known], self.epsilon)
+        # With `mass` that row may be held below its soft minimum, and the constant is right as is.
+        anchor = softmin[-1] if rows.is_separable else self.f[known]
+        rises = rows.extended(softmin[:-1] - anchor, self.f - self.f[known], self.epsilon)
         return self.f[known] + rises
 
     def _from(self, x: Array) -> Blockwise:
@@ -153,7 +155,8 @@ class Solution(PlanResult):
     def _in(self, space: Space | None) -> "Solution":
         """With the way from the caller's points to its own."""
         result = copy.copy(self)
-        object.__setattr__(result, "_space", space and jax.tree.map(jnp.asarray, space))
+        moved = jax.device_put if is_plain(space) else jnp.asarray  # which compiles for each shape
+        object.__setattr__(result, "_space", jax.tree.map(moved, space))
         return result
 
     def _unpadded(self, n: int, m: int, slots: int | None, given: Any = None) -> "Solution":
