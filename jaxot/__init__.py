@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from jaxot import status as status
     from jaxot.balancing import Scaling, balance
     from jaxot.core.status import SolveError, SolveWarning, Status
-    from jaxot.costs import Edges, Points, cosine, euclidean, sqeuclidean
+    from jaxot.costs import Edges, Grid, Points, cosine, euclidean, sqeuclidean
     from jaxot.registration import (
         Affine,
         Alignment,
@@ -29,11 +29,17 @@ if TYPE_CHECKING:
     )
     from jaxot.transport import (
         Assignment,
+        Barycenter,
+        Correspondence,
+        FreeBarycenter,
         Solution,
         Transport,
         assign,
+        barycenter,
         divergence,
         emd,
+        free_barycenter,
+        gromov,
         sliced,
         soft_rank,
         soft_sort,
@@ -44,8 +50,12 @@ __all__ = [
     "Affine",
     "Alignment",
     "Assignment",
+    "Barycenter",
+    "Correspondence",
     "Doubts",
     "Edges",
+    "FreeBarycenter",
+    "Grid",
     "MapFit",
     "Points",
     "Registration",
@@ -61,11 +71,14 @@ __all__ = [
     "Transport",
     "assign",
     "balance",
+    "barycenter",
     "cosine",
     "divergence",
     "emd",
     "euclidean",
     "fit_map",
+    "free_barycenter",
+    "gromov",
     "nearest_rotation",
     "procrustes",
     "register",

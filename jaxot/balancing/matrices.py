@@ -17,7 +17,7 @@ from jaxot.core.trees import is_traced
 from jaxot.costs.forms import Stored
 from jaxot.costs.inputs import as_cost, resolve_weights, revalued, to_form
 from jaxot.costs.spread import NEVER
-from jaxot.costs.types import Edges, Points
+from jaxot.costs.types import Edges, Grid, Points
 
 Matrix = Array | Edges
 
@@ -30,8 +30,8 @@ class SparseMatrix(Protocol):
 
 def as_matrix(matrix: Any, log: bool) -> tuple[Matrix, bool]:
     """An array or `Edges` in the working type, and whether it holds logarithms. Not under jit."""
-    if isinstance(matrix, Points):
-        raise ValueError("balance takes a matrix; for the kernel of Points use solve")
+    if isinstance(matrix, Points | Grid):
+        raise ValueError("balance takes a matrix; for the kernel of Points or a Grid use solve")
     if hasattr(matrix, "tocoo"):
         matrix = _from_scipy(matrix)
     elif hasattr(matrix, "n_batch"):

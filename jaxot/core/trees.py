@@ -40,7 +40,7 @@ def poison(tree: T, bad: Array) -> T:
     """Make the floats of `tree`, and the gradients through them, NaN where `bad`."""
 
     def spoil(leaf: Array) -> Array:
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        if not isinstance(leaf, Array) or not jnp.issubdtype(leaf.dtype, jnp.floating):
             return leaf
         return leaf * jnp.where(bad, jnp.nan, jnp.ones((), leaf.dtype))
 

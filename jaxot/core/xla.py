@@ -104,6 +104,17 @@ def when(needed: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     return lax.while_loop(lambda s: s.more, once, State(more=needed, result=otherwise)).result
 
 
+@jax.custom_batching.custom_vmap
+def in_all_members(flag: Array) -> Array:
+    """The flag. Under `vmap` it holds only if all members' do, so that a branch stays a branch."""
+    return flag
+
+
+@in_all_members.def_vmap
+def _in_all_members(size: int, mapped: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_all_members(flag.all()), False
+
+
 def as_one_kernel(compute: Callable[[], T], longest_reduction: float = 0) -> T:
     """`compute()`, compiled on a CPU into one kernel. It has no derivative.
 

@@ -1,6 +1,6 @@
-"""Arrays, `Points` and `Edges`, and the forms through which solvers see them."""
+"""Arrays, `Points`, `Edges` and `Grid`, and the forms through which solvers see them."""
 
 from jaxot.costs.metrics import cosine, euclidean, sqeuclidean
-from jaxot.costs.types import Edges, Points
+from jaxot.costs.types import Edges, Grid, Points
 
-__all__ = ["Edges", "Points", "cosine", "euclidean", "sqeuclidean"]
+__all__ = ["Edges", "Grid", "Points", "cosine", "euclidean", "sqeuclidean"]

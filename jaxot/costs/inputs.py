@@ -16,12 +16,13 @@ from jaxot.core.pairs import is_repeat
 from jaxot.core.status import Fault, Faults, Status
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Dense, Form, Sparse
+from jaxot.costs.grid import Separable
 from jaxot.costs.metrics import cosine, is_builtin, sqeuclidean
 from jaxot.costs.space import Space
 from jaxot.costs.spread import NEVER
-from jaxot.costs.types import Edges, Points
+from jaxot.costs.types import Edges, Grid, Points
 
-Cost = ArrayLike | Points | Edges
+Cost = ArrayLike | Points | Edges | Grid
 Checked = Array | Points | Edges
 """A cost that went through `as_cost`."""
 
@@ -48,7 +49,7 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
 
     `weights` of the rows, if given, tell which points are padding.
     """
-    if isinstance(cost, Points):
+    if isinstance(cost, Points | Grid):
         return as_points(cost, weights)[0]
     if isinstance(cost, Edges):
         return _as_edges(cost)
@@ -60,8 +61,10 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
     return as_array(cost, float_type(cost))
 
 
-def as_points(points: Points, weights: Any) -> tuple[Points, Space]:
+def as_points(points: Points | Grid, weights: Any) -> tuple[Points, Space]:
     """`as_cost` for points, and the way that they took. The cosine becomes a squared distance."""
+    if isinstance(points, Grid):
+        points = Points(*[points.points()] * 2)
     x, y = (as_real("Points", cloud) for cloud in (points.x, points.y))
     x, y = (on_host(lambda line: line[:, None], p) if p.ndim == 1 else p for p in (x, y))
     metric = sqeuclidean if points.metric is cosine else points.metric
@@ -77,6 +80,18 @@ def as_points(points: Points, weights: Any) -> tuple[Points, Space]:
         )
     space = Space.of(x, y, points.metric, weights, float_type(x, y))
     return Points(space.entered(x), space.entered(y), metric, points.constants), space
+
+
+def on_cells(cost: Any, values: Any, first: int = 0) -> Any:
+    """Values that have the shape of a `Grid` from their `first` axis on, with one axis for that."""
+    if not isinstance(cost, Grid) or values is None or np.shape(values)[first:] != cost.shape:
+        return values
+    return on_host(lambda v: v.reshape(*v.shape[:first], -1), as_real("weights", values))
+
+
+def separable_sides(cost: Any) -> tuple[int, ...] | None:
+    """Those of a `Grid`, unless it is a line, whose kernel is no product."""
+    return cost.shape if isinstance(cost, Grid) and len(cost.shape) > 1 else None
 
 
 def _as_edges(edges: Edges) -> Edges:
@@ -141,14 +156,18 @@ def resolve_weights(
 
 
 def to_form(
-    cost: Checked, live_rows: Array, live_cols: Array, never: float = NEVER
+    cost: Checked, live_rows: Array, live_cols: Array, never: float = NEVER, sides: Any = None
 ) -> tuple[Form, Faults]:
     """The form of a cost, and its faults. This runs inside jit.
 
     Lines that are not live are padding: their costs are free of NaN, but otherwise arbitrary.
-    Costs from `never` up become +inf, except built-in distances.
+    Costs from `never` up become +inf, except built-in distances. Points with `sides` are a grid.
     """
     form: Form
+    if isinstance(cost, Points) and sides:
+        every = jnp.ones_like(live_rows)
+        cells, faults = _points_form(cost, every, every)
+        return Separable(cells.x, cells.y, sides=sides), faults
     if isinstance(cost, Points):
         form, faults = _points_form(cost, live_rows, live_cols)
         if is_builtin(cost.metric):

@@ -1,13 +1,16 @@
 """The public ways to state a cost without writing out its matrix."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxot.core.checks import float_type
-from jaxot.core.trees import per_member, pytree, static
+from jaxot.core.checks import as_real, as_size, float_type
+from jaxot.core.trees import is_traced, per_member, pytree, static
 from jaxot.costs.metrics import Metric, cosine, is_builtin, sqeuclidean
 from jaxot.costs.tracing import TracedMetric, trace_metric
 
@@ -56,6 +59,57 @@ class Points:
         metric, constants = trace_metric(self.metric, x, y)
         object.__setattr__(self, "metric", metric)
         object.__setattr__(self, "constants", constants)
+
+
+@jax.tree_util.register_pytree_node_class
+class Grid:
+    """The squared distance between the cells of an image or a volume, in row-major order.
+
+    Args:
+        *axes: for each, its size, which stands for the coordinates 0, 1, ..., or its coordinates.
+
+    >>> Grid(2, [0.0, 0.5]).points().tolist()
+    [[0.0, 0.0], [0.0, 0.5], [1.0, 0.0], [1.0, 0.5]]
+    """
+
+    def __init__(self, *axes: ArrayLike) -> None:
+        given = [as_real("an axis of a Grid", axis) for axis in axes]
+        self.axes = tuple(
+            np.arange(as_size("a Grid's size", a if is_traced(a) else a.item()))
+            if not a.ndim
+            else a
+            for a in given
+        )
+        if not axes or any(axis.ndim != 1 or not axis.size for axis in self.axes):
+            shapes = [axis.shape for axis in given]
+            raise ValueError(f"Grid takes a size or a vector for each axis, not shapes {shapes}")
+
+    def __repr__(self) -> str:
+        return f"Grid{self.axes}"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of cells along each axis."""
+        return tuple(np.shape(axis)[-1] for axis in self.axes)
+
+    def points(self) -> ArrayLike:
+        """The (n, d) coordinates of the cells."""
+        xp: Any = jnp if is_traced(self.axes) else np
+        floats = [axis for axis in self.axes if axis.dtype.kind not in "iub"]
+        dtype = float_type(*(floats or self.axes))
+        # Wider coordinates keep their digits until they are centred.
+        dtype = np.result_type(dtype, *floats) if xp is np else dtype
+        lines = xp.meshgrid(*(xp.asarray(axis, dtype) for axis in self.axes), indexing="ij")
+        return xp.stack([line.ravel() for line in lines], 1)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return self.axes, None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, axes: Iterable[Any]) -> "Grid":
+        grid = object.__new__(cls)
+        grid.axes = tuple(axes)
+        return grid
 
 
 @pytree

@@ -14,16 +14,24 @@ _LONGEST_LEAP = 50  # In lengths of the last move, so that noise cannot throw fa
 
 
 class Memory(NamedTuple):
-    """The latest updates and the moves that led to them, newest first. `filled` of them count."""
+    """How the latest updates differed from those before, and their moves. `filled` of them count.
+
+    They are kept in a ring, since the unknown may be a whole plan.
+    """
 
     updates: Array
     moves: Array
+    products: Array
+    """Those of the `moves` with each other."""
+    last: tuple[Array, Array, Array]
+    """The latest update, its move, and the square of that."""
     filled: Array
 
     @staticmethod
     def empty(unknowns: Array) -> "Memory":
-        zeros = jnp.zeros((_DEPTH + 1, *unknowns.shape), unknowns.dtype)
-        return Memory(zeros, zeros, jnp.int32(0))
+        zeros, zero = jnp.zeros((_DEPTH, unknowns.size), unknowns.dtype), jnp.zeros_like(unknowns)
+        products = jnp.zeros((_DEPTH, _DEPTH), unknowns.dtype)
+        return Memory(zeros, zeros, products, (zero, zero, products[0, 0]), jnp.int32(0))
 
     def extrapolate(
         self, unknowns: Array, updated: Array, metric: Callable[[Array], Array], trust: Array
@@ -32,25 +40,25 @@ class Memory(NamedTuple):
 
         Lengths are measured by `metric`, and no leap is longer than `trust`.
         """
+        move = updated - unknowns
+        square, turn = jnp.sum(move * metric(move)), move - self.last[1]
+        count = jnp.where(square > 4 * self.last[2], 0, self.filled)
+        slot, known = (count - 1) % _DEPTH, indices(_DEPTH) < count
+        updates = self.updates.at[slot].set((updated - self.last[0]).ravel())
+        moves = self.moves.at[slot].set(turn.ravel())
+        row, pulls = (matmul(moves, metric(change).ravel()) for change in (turn, move))
+        products = self.products.at[slot].set(row).at[:, slot].set(row)
 
-        def inner(left: Array, right: Array) -> Array:
-            return matmul(left.reshape(len(left), -1), metric(right).reshape(len(right), -1).T)
-
-        updates = jnp.concatenate([updated[None], self.updates[:-1]])
-        moves = jnp.concatenate([(updated - unknowns)[None], self.moves[:-1]])
-        table = jnp.concatenate([moves[:2], moves[0] - moves[1:]])
-        products = inner(table, table)
-        count = jnp.where(products[0, 0] > 4 * products[1, 1], 0, self.filled)
-        known = indices(_DEPTH) < count
-        scale = known * ratio(jnp.ones_like(trust), jnp.sqrt(products.diagonal()[2:]))
+        scale = known * ratio(jnp.ones_like(trust), jnp.sqrt(products.diagonal()))
         ridge = roundoff(updated) ** 0.6 * jnp.eye(_DEPTH, dtype=updated.dtype)
-        system = scale[:, None] * products[2:, 2:] * scale + ridge
-        weights = scale * solve(system, scale * products[2:, 0], assume_a="pos")
-        leap = jnp.tensordot(weights, updates[1:] - updated, 1, precision="highest")
+        system = jnp.where(known & known[:, None], scale[:, None] * products * scale, 0) + ridge
+        weights = scale * solve(system, scale * pulls, assume_a="pos")
+        leap = -matmul(weights, updates).reshape(move.shape)
 
-        (along,), (squared,) = inner(jnp.stack([moves[0], leap]), leap[None])
-        longest = jnp.minimum(_LONGEST_LEAP * jnp.sqrt(products[0, 0]), trust)
+        along, squared = (jnp.sum(change * metric(leap)) for change in (move, leap))
+        longest = jnp.minimum(_LONGEST_LEAP * jnp.sqrt(square), trust)
         leap *= jnp.minimum(1, ratio(longest, jnp.sqrt(squared)))
         # A leap back past the start heads for a saddle. Leave that at twice the pace instead.
-        leap = jnp.where(along + products[0, 0] > 0, leap, moves[0])
-        return Memory(updates, moves, count + 1), jnp.where(jnp.isfinite(leap).all(), leap, 0)
+        leap = jnp.where((along + square > 0) | (count == 0), leap, move)
+        memory = Memory(updates, moves, products, (updated, move, square), count + 1)
+        return memory, jnp.where(jnp.isfinite(squared), leap, 0)

@@ -14,12 +14,16 @@ from jaxot.core.status import Status, first_status
 from jaxot.core.trees import State, repeat
 from jaxot.costs.forms import Form
 from jaxot.engine.acceleration import Memory
+from jaxot.engine.attempts import Effort, Task
 from jaxot.engine.driver import History, Progress, stage
 from jaxot.engine.implicit import differentiable, implicit
 from jaxot.engine.kernel import Dual, Problem
+from jaxot.engine.options import Options
+from jaxot.engine.two_level import solve_from_merged
 
 _PATIENCE = 12  # Steps without gain, near rounding, before the loop gives up. Not tuned.
 _NEWTON_STEPS = 20  # For one update; a plan that needs more is taken up again. Not tuned.
+_PATH_STEPS = 300  # The same along a whole path, which mostly takes under 100.
 _PRODUCTS = 1000  # In the solve for a derivative. It only ends one that fails. Not tuned.
 _SOLVED = ByType(float32=1e-5, float64=1e-10)  # Its remainder: as for the solves that it contains.
 _FREE = ByType(float32=1e-4, float64=1e-7)  # A motion held this weakly is lost in 10 default tols.
@@ -84,6 +88,21 @@ class Coupling(abc.ABC):
     def update(self, unknowns: Array, tuning: Any, plan: Any) -> tuple[Array, Array]:
         """The next unknowns, and the best for this plan. They differ if an optimiser lags."""
 
+    def move(self, unknowns: Array, best: Array, plan: Any) -> Array:
+        """How far the unknowns are from a fixed point."""
+        return self.length(best - unknowns)
+
+    def may_leap(self, move: Array) -> Array | bool:
+        """Whether acceleration is safe after such a move."""
+        return True
+
+    def trust(self, tuning: Any) -> Array:
+        """The length of the longest leap."""
+        return jnp.sqrt(tuning.epsilon)
+
+    def length(self, change: Array) -> Array:
+        return jnp.sqrt(jnp.abs(jnp.sum(change * self.metric()(change))))
+
     def metric(self) -> Callable[[Array], Array]:
         """The matrix by which changes, or stacks of them, have lengths like the root of a cost."""
         return lambda changes: changes
@@ -103,8 +122,18 @@ class Coupling(abc.ABC):
 
 def newton(before: Iterate, tol: Array) -> Callable[[Problem, Progress], Progress]:
     """A stage of balancing that is a little more accurate than the last move calls for."""
-    goal = jnp.clip(0.02 * before.move, _needed(tol) / 2, 1e-2)
-    return lambda problem, progress: stage(problem, progress, goal, _NEWTON_STEPS)
+    return lambda problem, progress: stage(problem, progress, _goal(before, tol), _NEWTON_STEPS)
+
+
+def along_path(problem: Problem, g: Any, scale: Array, before: Iterate, tol: Array) -> Progress:
+    """Likewise for a cost of this `scale` that may have leapt, from a potential that is optional."""
+    cold = jnp.zeros_like(problem.cols.weights)
+    task = Task(Options(), scale, cold, g, False, False, Effort(search=False, retry=False))
+    return solve_from_merged(task, problem.floored(), _goal(before, tol), jnp.int32(_PATH_STEPS))[0]
+
+
+def _goal(before: Iterate, tol: Array) -> Array:
+    return jnp.clip(0.02 * before.move, _needed(tol) / 2, 1e-2)
 
 
 def judged(progress: Progress, tol: Array) -> tuple[Array, Array]:
@@ -122,9 +151,6 @@ def alternate(coupling: Coupling, start: Iterate, tol: Any, max_steps: Array | i
     """Alternate down to the last tuning, and there to a fixed point. It has no derivative."""
     metric = coupling.metric()
 
-    def length(change: Array) -> Array:
-        return jnp.sqrt(jnp.abs(jnp.sum(change * metric(change))))
-
     def advance(loop: State) -> State:
         before, planned, memory = loop.at, loop.ahead, loop.memory
         tuning, last = coupling.retune(planned, before)
@@ -132,12 +158,12 @@ def alternate(coupling: Coupling, start: Iterate, tol: Any, max_steps: Array | i
         updated, best = coupling.update(planned, tuning, plan)
         chex.assert_equal_shape([planned, updated, best])
         ahead = updated = jnp.where(usable, updated, planned)
-        move = jnp.where(usable, length(best - planned), before.move)
+        move = jnp.where(usable, coupling.move(planned, best, plan), before.move)
 
         same = (jnp.stack(tuning) == jnp.stack(before.tuning)).all()
         if coupling.accelerated:
-            memory = memory._replace(filled=same * memory.filled)
-            memory, leap = memory.extrapolate(planned, updated, metric, jnp.sqrt(tuning.epsilon))
+            memory = memory._replace(filled=(same & coupling.may_leap(move)) * memory.filled)
+            memory, leap = memory.extrapolate(planned, updated, metric, coupling.trust(tuning))
             memory = memory._replace(filled=usable * memory.filled)
             ahead = jnp.where(usable, coupling.nudged(updated, leap), planned)
 
@@ -150,7 +176,7 @@ def alternate(coupling: Coupling, start: Iterate, tol: Any, max_steps: Array | i
             (idle >= _PATIENCE, Status.PRECISION_LIMIT),
             otherwise=Status.MAX_STEPS,
         )
-        stride = jnp.where(usable, length(ahead - planned), jnp.inf)
+        stride = jnp.where(usable, coupling.length(ahead - planned), jnp.inf)
         held, steps = same * before.held + usable, before.steps + 1
         log = before.history and before.history.record(
             before.steps, error=move, epsilon=tuning.epsilon

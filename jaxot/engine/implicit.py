@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
 
 from jaxot.core.arrays import computed, sums
 from jaxot.core.habits import lenient
@@ -24,6 +25,7 @@ DIFF_MODES = ("reverse", "forward")
 _MAX_CG = 5000  # Iterations of a round: a backstop, past which the derivative may be NaN.
 _MAX_REFINEMENTS = 8  # Rounds that take the damping's bias out: a backstop, as two mostly do.
 _ROUGH_REFINEMENTS = 2  # Of those in float32: each gains five digits, and the goal needs nine.
+_RESTART, _MAX_RESTARTS = 20, 20  # Of GMRES: JAX's default, and a backstop.
 _LOOSEST_GOAL = 1e-4  # The remainder for a loose answer: gradients then hold to about 5e-4.
 
 
@@ -58,7 +60,7 @@ class _Refinement(NamedTuple):
 
 def implicit(
     residual: Callable[[Any, Root], Root],
-    solve: Callable[[Any, Root, Root], Root],
+    solve: Callable[[Any, Root, Root], Root] | None,
     params: Any,
     root: Root,
     diff: str = "reverse",
@@ -67,11 +69,14 @@ def implicit(
 
     The residual's Jacobian in the root must be symmetric, as that of a gradient is.
     `solve(params, root, rhs)` applies its inverse, and is itself never differentiated. Neither
-    function may close over traced values: pass those in `params`.
+    function may close over traced values: pass those in `params`. Without `solve`, the Jacobian
+    may be any that is near the identity, as that of a fixed point is.
     """
 
     def inverse(params: Any, root: Root, rhs: Root) -> Root:
         jacobian = jax.linearize(lambda root: residual(params, root), root)[1]
+        if solve is None:
+            return lax.custom_linear_solve(jacobian, rhs, _by_gmres, _by_gmres)
         fixed = lax.stop_gradient((params, root))
         return lax.custom_linear_solve(jacobian, rhs, lambda _, b: solve(*fixed, b), symmetric=True)
 
@@ -100,6 +105,14 @@ def implicit(
     reverse = jax.custom_vjp(lambda params, root: forward(params, root))
     reverse.defvjp(save, pull_back)
     return (reverse if diff == "reverse" else forward)(params, lax.stop_gradient(root))
+
+
+def _by_gmres(operator: Callable[[Array], Array], rhs: Any) -> Any:
+    """The solution, or NaN."""
+    accuracy, size = _ACCURACY[rhs.dtype.name], jnp.linalg.norm(rhs)
+    unit, limits = rhs * reciprocal(size), {"restart": _RESTART, "maxiter": _MAX_RESTARTS}
+    x = gmres(operator, unit, tol=accuracy.acceptable / 10, solve_method="incremental", **limits)[0]
+    return poison(x * size, ~(jnp.linalg.norm(operator(x) - unit) <= accuracy.usable))
 
 
 def at_optimum(
@@ -254,3 +267,16 @@ def differentiable(
         diff,
     )
     return Dual(*base, *scalings)
+
+
+def differentiable_columns(problem: Problem, dual: Dual, diff: str = "reverse") -> Array:
+    """Likewise `t` alone, for rows that are then fitted to it, and so keep ties that may change."""
+
+    def residual(params: tuple[Problem, Dual], t: Array) -> Array:
+        kernel = params[0].kernel(params[1])
+        return -kernel.shortfall(kernel.with_fitted_rows(t))[1]
+
+    def solve(params: tuple[Problem, Dual], t: Array, rhs: Array) -> Array:
+        return solve_hessian(*params, (jnp.zeros_like(params[1].s), rhs), for_plan=True)[1]
+
+    return implicit(residual, solve, (problem, lax.stop_gradient(dual)), dual.t, diff)

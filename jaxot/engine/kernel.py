@@ -211,6 +211,9 @@ class Problem:
         merged = jnp.where(self.cols.live, g + self.epsilon * t, -jnp.inf)
         f = self.rows.cap(self.cost.c_transform(merged, axis=1))
         base = self.cols.cap(self.cost.c_transform(jnp.where(self.rows.live, f, -jnp.inf), axis=0))
+        if not self.rows.is_separable:  # A level that both sides cap may leave a row no entry.
+            offers = jnp.where(self.cols.live, base, -jnp.inf)
+            f = self.rows.cap(self.cost.c_transform(offers, axis=1))
         t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 

@@ -23,7 +23,7 @@ class Ties(Protocol):
 
     @property
     def alone(self) -> Array:
-        """Which lines move by themselves."""
+        """How far each line moves by itself, from 0 to 1."""
 
     def inverse(self, diagonal: Array, pull: Array) -> Array:
         """The allowed move that minimises `diagonal * move**2 / 2 - pull * move`."""

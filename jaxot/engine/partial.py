@@ -16,6 +16,7 @@ from jaxot.engine.marginals import Marginal
 
 _NOISE = 8  # Roundings within which totals, or potentials, count as equal. Not tuned.
 _MAX_FILLS = 100  # Rounds of the search for the level: a backstop, as five mostly do.
+_HIGHEST_SCALING = 35  # Of a result's logarithms: a row's times a column's stays within float32.
 
 
 class _Pool(NamedTuple):
@@ -90,7 +91,9 @@ class Partial(Marginal):
     def settled(self, s: Array) -> tuple[Array, Array]:
         level, base = self._is_level(s), jnp.asarray(self.base)
         highest = lax.argmax(jnp.where(level, base, -jnp.inf), 0, jnp.int32)
-        return jnp.where(level, base[highest], base), jnp.where(level, s[highest], s)
+        base, s = jnp.where(level, base[highest], base), jnp.where(level, s[highest], s)
+        raised = jnp.where(s > _HIGHEST_SCALING, base + self.epsilon * s, base)
+        return raised, s - (raised - base) / self.epsilon
 
     def demand(self, s: Array | float, sums: Array | None = None) -> Array:
         sums = jnp.zeros_like(self.weights) if sums is None else lax.stop_gradient(sums)

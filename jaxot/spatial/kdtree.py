@@ -44,3 +44,11 @@ def kd_order(points: Array, live: Array | None = None, rough: bool = False) -> A
         return order
 
     return lax.fori_loop(jnp.int32(0), jnp.int32((depth - 3) // halvings), cut, position)
+
+
+def evenly(points: Array, weights: Array, size: int) -> Array:
+    """The indices of `size` points, each of which stands for an equal share of the weight."""
+    order = kd_order(points, weights > 0)
+    ends = jnp.cumsum(take(weights, order))
+    middles = (jnp.arange(size, dtype=ends.dtype) + 0.5) * (ends[-1] / size)
+    return take(order, jnp.searchsorted(ends, middles).clip(max=len(points) - 1))

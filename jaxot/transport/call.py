@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxot.core.buckets import buckets, padded
 from jaxot.core.checks import Maybe, as_vector, positive
 from jaxot.core.status import Fault, Faults, any_fault
-from jaxot.core.trees import pytree
+from jaxot.core.trees import pytree, static
 from jaxot.costs.forms import Form
 from jaxot.costs.inputs import (
     TOTALS_SLACK,
@@ -20,13 +20,14 @@ from jaxot.costs.inputs import (
     as_points,
     as_start,
     may_forbid,
+    on_cells,
     resolve_weights,
     shape_and_type,
     to_form,
 )
 from jaxot.costs.padding import padded_cost
 from jaxot.costs.space import Space
-from jaxot.costs.types import Edges, Points
+from jaxot.costs.types import Edges, Grid, Points
 from jaxot.engine.attempts import Effort, escalate
 from jaxot.engine.options import STEPS, Options
 
@@ -42,13 +43,17 @@ class Call:
     options: Options
     space: Space | None = None
     """That of `Points`. Only the result needs it, so padding drops it."""
+    sides: tuple[int, ...] | None = static(default=None)
+    """Those of a grid whose kernel is to be applied an axis at a time. It is not padded."""
 
     @classmethod
     def checked(
         cls, cost: Cost, a: Any, b: Any, init: Any, options: Options, methods: Any = STEPS
     ) -> Self:
         """This runs outside jit."""
-        cost, space = as_points(cost, a) if isinstance(cost, Points) else (as_cost(cost), None)
+        a, b = on_cells(cost, a), on_cells(cost, b)
+        has_points = isinstance(cost, Points | Grid)
+        cost, space = as_points(cost, a) if has_points else (as_cost(cost), None)  # type: ignore[arg-type]
         n, m, dtype = shape_and_type(cost)
         if not n or not m:
             raise ValueError(f"transport needs a point on each side, not {n} and {m}")
@@ -70,7 +75,7 @@ class Call:
     def padded(self) -> Self:
         """This call at the size of its bucket, with all that is optional filled in."""
         n, m, dtype = shape_and_type(self.cost)
-        rows, cols = buckets(n, m)
+        rows, cols = (n, m) if self.sides else buckets(n, m)
         a, b = filled_weights(self.a, self.b, n, m, dtype)
         return dataclasses.replace(
             self,
@@ -94,7 +99,7 @@ class Call:
         balanced = mass is None if rho is None else jnp.all(rho == jnp.inf)
         a, b, faults = resolve_weights(self.a, self.b, (n, m), dtype, balanced)
         faults += [] if mass is None else _mass_faults(mass, a, b, any_fault(faults))
-        form, cost_faults = to_form(self.cost, a > 0, b > 0)
+        form, cost_faults = to_form(self.cost, a > 0, b > 0, sides=self.sides)
         return form, a, b, faults + cost_faults + self.options.faults()
 
 

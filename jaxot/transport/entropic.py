@@ -1,5 +1,6 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from jaxot.core.sharding import on_any_mesh
 from jaxot.core.status import Faults, Status, any_fault, first_status, report
 from jaxot.core.trees import poison
 from jaxot.costs.forms import Form
-from jaxot.costs.inputs import Cost, may_forbid, shape_and_type
+from jaxot.costs.inputs import Cost, may_forbid, separable_sides, shape_and_type
 from jaxot.costs.spread import spread_and_offsets
 from jaxot.costs.types import Edges
 from jaxot.engine.attempts import Effort, Task
@@ -61,7 +62,7 @@ def solve(
     """Minimise `<P, C> + epsilon KL(P | a b^T)` over plans P with the marginals `a` and `b`.
 
     Args:
-        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, or `Edges`.
+        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, `Edges` or `Grid`.
         a: (n,) weights of the rows, by default uniform. A zero weight is padding.
         b: (m,) weights of the columns.
         epsilon: the regularisation, 1/t in the paper. By default `rel_epsilon` times the spread
@@ -108,6 +109,8 @@ def solve(
         diff=diff,
     )
     call = Call.checked(cost, a, b, init, options, methods_for(options))
+    if support is None:
+        call = dataclasses.replace(call, sides=separable_sides(cost))
     if not is_plain(call):
         return report(call.answer(_solve))._in(call.space)
     (n, m, _), k = shape_and_type(call.cost), call.options.support

@@ -110,7 +110,7 @@ def emd(
     """Minimise `<P, C>` over plans P with the marginals `a` and `b`: the earth mover's distance.
 
     Args:
-        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, or `Edges`.
+        cost: an (n, m) array, in which +inf forbids a pair, or `Points`, `Edges` or `Grid`.
         a: (n,) weights of the rows, by default uniform. A zero weight is padding.
         b: (m,) weights of the columns.
         mass: move only this much, with sums of at most `a` and `b`.
@@ -140,7 +140,7 @@ def emd(
     may_match = tuned and (known_gap < _MATCHING_GAP or n <= _LARGE_MATCHING)
     hidden = is_traced((a, b)) or not all(getattr(w, "is_fully_addressable", True) for w in (a, b))
     matching = may_match and (hidden or bool(_is_even(np, call.a, call.b, n, m)))
-    loose = known_gap >= _LOOSE_GAP and not isinstance(cost, Points) and n * m > DENSE_ENTRIES
+    loose = known_gap >= _LOOSE_GAP and not isinstance(call.cost, Points) and n * m > DENSE_ENTRIES
 
     def core(inputs: Call, effort: Effort) -> tuple[Transport, Array | bool]:
         path = not matching or hidden or (call.weighted and effort.retry)

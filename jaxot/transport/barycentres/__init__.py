@@ -1,0 +1,1 @@
+"""Barycentres: masses on a given support, or free points."""

@@ -1,0 +1,1 @@
+"""Gromov-Wasserstein transport: the plan between two spaces that distorts them least."""
