@@ -30,3 +30,10 @@ def test_costs_that_are_computed_anew_give_the_plan_that_was_judged(name, dtype,
     """On these problems one rounding of a cost moves the marginals past the tolerance."""
     (route,) = (route for route in ROUTES if str(route) == name)
     assert run(route, dtype, seeds) == {"converged": len(seeds)}
+
+
+def test_partial_plans_with_light_tails_are_not_converged_and_wrong():
+    """Here scalings near overflow, or the potential of a line with no mass runs off."""
+    (route,) = (route for route in ROUTES if str(route) == "solve 2-D blockwise mass")
+    counts = run(route, np.float32, [1318, 1724, 1761, 2935])
+    assert counts["WRONG"] == 0 and counts["converged"] >= 3

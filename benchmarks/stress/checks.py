@@ -136,6 +136,8 @@ def entropic(problem: Problem, found: Any, rho: np.ndarray | None) -> str:
     growth = 0 if rho is None else abs(np.log(max(moved / a.sum(), 1e-320)))
     allowed = (1.01 * tol + 30 * eps * (1 + growth)) * moved
     allowed += 100 * plan.size * float(np.finfo(problem.dtype).tiny) * max(1, a.sum())
+    if rho is not None and rho[0] != rho[1]:  # The softer side's potential rounds as epsilon does.
+        allowed += 2 * eps * plan.sum() * epsilon / rho.min()
     carried, error = np.abs(paid(plan, cost)).sum(), _errors(plan, *wanted)
     usual = 1e-4 if problem.dtype == np.float32 else 1e-8
     slack = value_slack(problem, plan, epsilon, tol) + 8 * eps * epsilon * a.sum() * b.sum()

@@ -181,7 +181,7 @@ def rising_order(values: Array) -> Array:
             keys = jnp.sort(digits << depth | indices(size), stable=False)
             return take(order, (keys & 2**depth - 1).astype(jnp.int32)), None
 
-        return lax.scan(by_digit, indices(size), np.arange(0, bits, width, raw.dtype))[0]
+        return lax.scan(by_digit, indices(size), jnp.arange(0, bits, width, dtype=raw.dtype))[0]
 
     return lax.platform_dependent(
         cpu=by_digits, default=lambda: lax.sort_key_val(values, indices(size))[1]

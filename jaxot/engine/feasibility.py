@@ -21,7 +21,7 @@ def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
         a > 0,
         jnp.where(b > 0, rise, -jnp.inf),
     )
-    highest_reached = -allowed.min(1)
+    highest_reached, is_known = -allowed.min(1), ~jnp.isnan(rise).any(where=b > 0)
     rise = jnp.where(allowed.min(0) < jnp.inf, rise, jnp.inf)
     counted = (b > 0) & (rise < jnp.inf)
     low, high = rise.min(where=counted, initial=0), rise.max(where=counted, initial=0)
@@ -29,4 +29,4 @@ def violates_hall(problem: Problem, rise: Array, tol: Array | float) -> Array:
     wanted = jnp.where(rise >= thresholds, b, 0).sum(1)
     offered = jnp.where(highest_reached >= thresholds, a, 0).sum(1)
     margin = jnp.maximum(tol / 2, 32 * roundoff(a)) * a.sum()
-    return (wanted - offered).max() > margin + problem.cols.spare
+    return is_known & ((wanted - offered).max() > margin + problem.cols.spare)

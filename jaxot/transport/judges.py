@@ -44,13 +44,15 @@ def judge_entropic(
     kernel, eps, epsilon = problem.kernel(dual), roundoff(tol), problem.epsilon
     at, (f, g), (a, b) = kernel.scaled(dual.s, dual.t), dual.potentials(epsilon), problem.weights
     terms, short = (kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)), kernel.shortfall(at)
+    # A side with a penalty pays for its error by itself.
+    firm = [side.stiffness == jnp.inf for side in (problem.rows, problem.cols)]
     weight, mass, carried, payoff, size, surplus, typical, huge = sums(
         a,
         at.row_sums,
         (at.row_sums * f, at.col_sums * g),  # Where a pair has mass, `f + g` is about its cost.
         terms,
         (abs(terms[0]), abs(terms[1])),
-        (-short[0] * f, -short[1] * g),
+        (jnp.where(firm[0], -short[0] * f, 0), jnp.where(firm[1], -short[1] * g, 0)),
         (a * abs(dual.f), b * abs(dual.g)),
         tuple(jnp.maximum(eps * abs(side) - OVERFLOW / 4 * epsilon, 0) for side in dual[:2]),
     )
@@ -62,7 +64,7 @@ def judge_entropic(
     scale = abs(carried if problem.is_balanced else payoff) + epsilon * mass
     # An error under the tolerance, on lines whose potentials ran off, ruins the dual value.
     ruined = surplus > jnp.maximum(_VALUE_SLACK * tol, _RUN_OFF * error) * scale
-    objective = payoff - epsilon * mass + jnp.where(ruined & problem.is_balanced, surplus, 0)
+    objective = payoff - epsilon * mass + jnp.where(ruined, surplus, 0)
 
     def on_a_closer_look() -> Array:
         """Costs of both signs round the value as they cancel. `huge` potentials may overflow."""
