@@ -52,9 +52,7 @@ def ellipses() -> None:
         total = sum(
             ot.emd2(a, mass, cost, numItermax=10**7) for a, cost in zip(masses, costs, strict=True)
         )
-        note(
-            f"{name}: {timing.best:.3g} s with compilation, {timing.result.steps} steps, {total:.6f}"
-        )
+        note(f"{name}: {timing.best:.3g} s in all, {timing.result.steps} steps, {total:.6f}")
         target("over the grid's optimum", 100 * (total / 0.26707 - 1), at_most=0.03, unit="%")
 
 
@@ -80,7 +78,10 @@ def images() -> None:
     if WITH_PEERS:
         import ot
 
-        by_pot = functools.partial(ot.bregman.convolutional_barycenter2d, masses, 2e-3)
+        # Its default floor of 1e-30 puts the answer 0.12 off.
+        by_pot = functools.partial(
+            ot.bregman.convolutional_barycenter2d, masses, 2e-3, stabThr=1e-300
+        )
         settings = {
             f"POT, convolutional, stopThr {tol:g}": functools.partial(by_pot, stopThr=tol)
             for tol in (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-9)

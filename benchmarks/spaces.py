@@ -69,9 +69,8 @@ def cells() -> None:
 
     def is_accurate(other: Any) -> bool:
         excess = distortion(left, right, other) / distortion(left, right, plan) - 1
-        note(
-            f"distortion {excess:+.3%} from ours, FOSCTTM {foscttm(np.asarray(other), second):.4f}, for:"
-        )
+        score = foscttm(np.asarray(other), second)
+        note(f"distortion {excess:+.3%} from ours, FOSCTTM {score:.4f}, for:")
         return abs(excess) <= 1e-3
 
     def by_ott(**inner: Any) -> Any:
@@ -166,7 +165,7 @@ def turned(size: int, seeds: int) -> None:
         landed = size * np.asarray(timing.result.check().apply(y))
         errors.append(np.linalg.norm(landed - x, axis=1).mean() / np.sqrt(x.var(0).sum()))
         note(
-            f"seed {seed}: {timing.best:.3g} s, {timing.result.steps} rounds, {errors[-1]:.3f} radii off"
+            f"seed {seed}: {timing.best:.3g} s, {timing.result.steps} rounds, {errors[-1]:.3f} off"
         )
     target("the worst mean miss", max(errors), at_most=0.25, unit=" radii")
     target("peak memory", peak_gigabytes(), at_most=3, unit=" GB")

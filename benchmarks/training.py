@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 import jaxot
-from benchmarks.compare import record
 from benchmarks.harness import (
     WITH_PEERS,
     fastest,
@@ -19,7 +18,6 @@ from benchmarks.harness import (
     measure,
     note,
     peak_gigabytes,
-    seconds,
     standard_pair,
     target,
     timed,
@@ -81,10 +79,8 @@ def training_step(loss: Loss) -> Callable[[Any, Any], Any]:
     return jax.jit(jax.value_and_grad(loss, has_aux=True))
 
 
-def race_divergence(relative_epsilon: float, at_least: float, modes: list[str]) -> None:
-    x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
+def race_divergence(x: Any, y: Any, epsilon: float, at_least: float, modes: list[str]) -> None:
     costs = squared_distances(x.astype(float), y.astype(float))
-    epsilon = float(relative_epsilon * costs.mean())
     exact = np.asarray(training_step(our_loss(epsilon, 1e-9))(x.astype(float), y.astype(float))[1])
     jax.config.update("jax_enable_x64", False)
     clouds = jnp.asarray(x), jnp.asarray(y)
@@ -114,14 +110,21 @@ def race_divergence(relative_epsilon: float, at_least: float, modes: list[str]) 
     target("speed against OTT-JAX", theirs.best / ours.best, at_least=at_least)
 
 
+def standard_problem(relative_epsilon: float) -> tuple[Any, Any, float]:
+    x, y = (cloud.astype(np.float32) for cloud in standard_pair(512))
+    return x, y, float(relative_epsilon * squared_distances(np.float64(x), np.float64(y)).mean())
+
+
 def divergence_smooth() -> None:
     """Value and gradient of divergence, n = 512, float32, epsilon 5e-2 of the mean cost."""
-    race_divergence(5e-2, at_least=2, modes=["log", "kernel"])
+    race_divergence(*standard_problem(5e-2), at_least=2, modes=["log", "kernel"])
 
 
 def divergence_sharp() -> None:
     """Value and gradient of divergence, n = 512, float32, epsilon 1e-3 of the mean cost."""
-    race_divergence(1e-3, at_least=20, modes=["log"])  # its kernel mode underflows here
+    race_divergence(
+        *standard_problem(1e-3), at_least=20, modes=["log"]
+    )  # its kernel mode underflows here
 
 
 def plan_loss(cost: Array, probe: Array, epsilon: Array, a: Any = None, b: Any = None) -> Array:
@@ -175,17 +178,61 @@ def float32_accuracy() -> None:
 
 
 def large_gradient() -> None:
-    """The gradient of divergence, n = 20,000, float32, default settings."""
+    """Value and gradient of divergence, n = 20,000, float32, default settings."""
     x, y = (jnp.asarray(cloud, "float32") for cloud in standard_pair(20_000))
-    program: Any = jax.jit(jax.grad(jaxot.divergence)).lower(x, y).compile()
-    timing = measure(lambda: program(x, y), repeats=0, compiles=False)
+    step = jax.jit(jax.value_and_grad(jaxot.divergence))
+    ours = timed("value and gradient", lambda: step(x, y), 2, 20)
     # Moving a cloud changes the divergence by the square of the distance between the means.
-    assert relative_error(timing.result.sum(0), 2 * (x.mean(0) - y.mean(0))) < 1e-2
-    buffers = program.memory_analysis().temp_size_in_bytes
-    note(f"{seconds(timing.best)}, with {buffers / 1e6:.0f} MB of buffers in the program")
-    record("gradient", "run, s", timing.best)
-    record("gradient", "buffers, MB", buffers / 1e6)
-    target("peak memory", peak_gigabytes(), at_most=1.5, unit=" GB")
+    assert relative_error(ours.result[1].sum(0), 2 * (x.mean(0) - y.mean(0))) < 1e-2
+    target("peak memory", peak_gigabytes(), at_most=1, unit=" GB")
+    summed = jax.jit(lambda x, y: jnp.exp(-80 * jaxot.sqeuclidean(x[:, None], y)).sum(1))
+    one_pass = measure(lambda: summed(x, y))
+    note(f"jaxot: {ours}; one exp-and-sum over all pairs: {one_pass}")
+    target("time in such passes", ours.best / one_pass.best, at_most=20)
+
+
+def embeddings() -> None:
+    """Value and gradient of solve, 10,000 points in 128 dimensions, float32, default settings."""
+    random = np.random.default_rng(0)
+    x, y = (jnp.asarray(random.normal(size=(10_000, 128)) + k / 4, "float32") for k in range(2))
+
+    def stored(x: Array, y: Array) -> Array:
+        return jnp.sum(x**2, 1)[:, None] + jnp.sum(y**2, 1) - 2 * x @ y.T
+
+    def race(name: str, cost: Callable[[Array, Array], Any]) -> float:
+        step = jax.jit(jax.value_and_grad(lambda x, y: jaxot.solve(cost(x, y)).value))
+        timing = timed(name, lambda: step(x, y), 2, 20)
+        note(f"{name}: {timing}, value {timing.result[0]:.6g}, {peak_gigabytes():.2f} GB so far")
+        return timing.best
+
+    blockwise = race("Points", jaxot.Points)
+    race("the cosine", functools.partial(jaxot.Points, metric=jaxot.cosine))
+    target("time against a stored matrix", blockwise / race("stored", stored), at_most=1.5)
+
+
+def digits() -> None:
+    """Value and gradient of divergence, 128 of scikit-learn's digits a side, epsilon 1, float32."""
+    from sklearn.datasets import load_digits
+
+    pixels = np.random.default_rng(0).permutation(load_digits().data / 16)
+    race_divergence(
+        np.float32(pixels[:128]), np.float32(pixels[128:256]), 1.0, 4, ["log", "kernel"]
+    )
+
+
+def line() -> None:
+    """emd between 200,000 and 150,000 numbers."""
+    random = np.random.default_rng(0)
+    p, q = random.normal(size=200_000), random.uniform(size=150_000)
+    ours = timed("emd", lambda: jaxot.emd(jaxot.Points(p, q)).value, 20)
+    note(f"jaxot: {ours}")
+    if WITH_PEERS:
+        import ot
+
+        theirs = measure(lambda: ot.emd2_1d(p, q), 20, compiles=False)
+        assert relative_error(ours.result, theirs.result) < 1e-9
+        note(f"POT: {theirs}")
+        target("time against POT", ours.best / theirs.best, at_most=3)
 
 
 if __name__ == "__main__":
@@ -195,5 +242,8 @@ if __name__ == "__main__":
         divergence_sharp,
         plan_gradient,
         large_gradient,
+        embeddings,
+        digits,
+        line,
         untimed=[float32_accuracy],
     )

@@ -1,5 +1,7 @@
 """A penalty for each side, and transport of a given mass, against POT and finite differences."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,13 +74,14 @@ def readings(option):
     return jax.jit(jax.grad(mixed, has_aux=True))
 
 
-@pytest.mark.parametrize(("option", "settings"), [("rho", PAIRS), ("mass", [0.3, 0.8])])
+@pytest.mark.parametrize(("option", "settings"), [("rho", PAIRS), ("mass", [0.1, 0.8])])
 def test_derivatives_of_plans_and_maps_agree_with_finite_differences(option, settings):
+    """At the small epsilon, some lines of a partial plan hold less mass than rounding."""
     program, mixes = readings(option), np.eye(6)
-    for setting in settings:
-        inputs = X, Y, A, B, Y[:3] + 0.1, np.array(EPSILON), np.array(setting)
+    for setting, epsilon in itertools.product(settings, (EPSILON, 3e-3)):
+        inputs = X, Y, A, B, Y[:3] + 0.1, np.array(epsilon), np.array(setting)
         direction = jax.tree.map(np.asarray, random_like(inputs, 2))
-        expected = central_difference(lambda p: program(p, mixes[0])[1], inputs, direction, 1e-5)
+        expected = central_difference(lambda p: program(p, mixes[0])[1], inputs, direction, 1e-6)
         slopes = [sum(map(np.vdot, program(inputs, mix)[0], direction)) for mix in mixes]
         assert_allclose(slopes, expected, rtol=1e-5, equal_nan=False)
 

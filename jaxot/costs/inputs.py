@@ -64,7 +64,7 @@ def as_cost(cost: Any, weights: Any = None) -> Checked:
 def as_points(points: Points | Grid, weights: Any) -> tuple[Points, Space]:
     """`as_cost` for points, and the way that they took. The cosine becomes a squared distance."""
     if isinstance(points, Grid):
-        points = Points(*[points.points()] * 2)
+        points = Points(cells := points.points(), cells)
     x, y = (as_real("Points", cloud) for cloud in (points.x, points.y))
     x, y = (on_host(lambda line: line[:, None], p) if p.ndim == 1 else p for p in (x, y))
     metric = sqeuclidean if points.metric is cosine else points.metric

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxot.core.arrays import take
+from jaxot.core.arrays import UNROLLED_DIMENSIONS, take
 from jaxot.core.numerics import in_blocks, indices
 from jaxot.core.sharding import is_on_mesh
 from jaxot.core.trees import pytree, static
@@ -81,7 +81,7 @@ class Lazy(Form):
         """That of a block with a vector along `axis`."""
         if axis == self._cut:
             vector = jnp.where(real.reshape(-1, *[1] * (vector.ndim - 1)), pick(vector), 0)
-        return block.dot(vector) if axis else block.tdot(vector)
+        return _by_column(block.dot if axis else block.tdot, vector)
 
     def _reduced(self, axis: int, reduce: Callable[..., Array], *how: Any) -> Array:
         if axis == self._cut:
@@ -125,14 +125,17 @@ class Lazy(Form):
 
             @jax.checkpoint
             def both(i: Array, j: Array) -> tuple[Array, Array]:
-                return self.block(_picked(i, rows), _picked(j, cols)).products(parts[i], parts[j])
+                tile = self.block(_picked(i, rows), _picked(j, cols))
+                return _by_column(tile.dot, parts[j]), _by_column(tile.tdot, parts[i])
 
             def add(total: Array, tile: Any) -> tuple[Array, None]:
                 (i, j), (there, back) = tile, both(*tile)
                 return total.at[i].add(there).at[j].add(jnp.where(i == j, 0, back)), None
 
-            tiles = tuple(np.int32(np.triu_indices(len(parts))))
-            return lax.scan(add, jnp.zeros_like(parts), tiles)[0].ravel()[: len(v)]
+            tiles = tuple(np.array(np.triu_indices(len(parts)), np.int32))
+            return lax.scan(add, jnp.zeros_like(parts), tiles)[0].reshape(-1, *v.shape[1:])[
+                : len(v)
+            ]
 
         return self.dot(v) if self._cut else self._for_device(loop)
 
@@ -144,6 +147,13 @@ class Lazy(Form):
         if self._cut:
             return self._pass(lambda block, *_: (block.values.T, None))[0].T
         return self._pass(lambda block, *_: (block.values, None))[0]
+
+
+def _by_column(product: Callable[[Array], Array], v: Array) -> Array:
+    """A block is in the cache, where five products by vectors take a fifth of one by a matrix."""
+    if v.ndim == 1 or not 0 < v.shape[1] <= UNROLLED_DIMENSIONS:
+        return product(v)
+    return jnp.stack([product(column) for column in v.T], 1)
 
 
 def _picked(index: Array, lines: Any) -> Any:

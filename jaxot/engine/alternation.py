@@ -126,7 +126,7 @@ def newton(before: Iterate, tol: Array) -> Callable[[Problem, Progress], Progres
 
 
 def along_path(problem: Problem, g: Any, scale: Array, before: Iterate, tol: Array) -> Progress:
-    """Likewise for a cost of this `scale` that may have leapt, from a potential that is optional."""
+    """Likewise for a cost of this `scale` that may have leapt, from an optional potential."""
     cold = jnp.zeros_like(problem.cols.weights)
     task = Task(Options(), scale, cold, g, False, False, Effort(search=False, retry=False))
     return solve_from_merged(task, problem.floored(), _goal(before, tol), jnp.int32(_PATH_STEPS))[0]

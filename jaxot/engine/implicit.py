@@ -104,7 +104,8 @@ def implicit(
 
     reverse = jax.custom_vjp(lambda params, root: forward(params, root))
     reverse.defvjp(save, pull_back)
-    return (reverse if diff == "reverse" else forward)(params, lax.stop_gradient(root))
+    # `pull_back` relies on symmetry. JAX transposes any other Jacobian by itself.
+    return (reverse if diff == "reverse" and solve else forward)(params, lax.stop_gradient(root))
 
 
 def _by_gmres(operator: Callable[[Array], Array], rhs: Any) -> Any:
@@ -196,6 +197,7 @@ def _refined(
         return jnp.maximum(*(side.max() for side in sides))
 
     rhs = jnp.where(kernel.rows.live, rhs[0], 0), jnp.where(kernel.cols.live, rhs[1], 0)
+    rhs = hessian.felt(rhs)  # or a tied line of next to no mass would set the size
     rhs = computed(rhs[0]), computed(rhs[1])  # where it cancels, two evaluations would disagree
     size = norm(rhs)
     unit = in_range(jax.tree.map(lambda side: side / jnp.where(size > 0, size, 1), rhs))

@@ -12,6 +12,7 @@ from jaxot.core.arrays import sums
 from jaxot.core.numerics import roundoff, tiny
 from jaxot.core.trees import pytree
 from jaxot.costs.forms import Dense, Form, Turn
+from jaxot.costs.total import has_quick_total, total_mass
 from jaxot.engine.hierarchy import Hierarchy
 from jaxot.engine.marginals import Marginal
 
@@ -211,9 +212,6 @@ class Problem:
         merged = jnp.where(self.cols.live, g + self.epsilon * t, -jnp.inf)
         f = self.rows.cap(self.cost.c_transform(merged, axis=1))
         base = self.cols.cap(self.cost.c_transform(jnp.where(self.rows.live, f, -jnp.inf), axis=0))
-        if not self.rows.is_separable:  # A level that both sides cap may leave a row no entry.
-            offers = jnp.where(self.cols.live, base, -jnp.inf)
-            f = self.rows.cap(self.cost.c_transform(offers, axis=1))
         t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 
@@ -226,20 +224,28 @@ class Problem:
     def kernel(self, dual: Dual, dtype: Any = None, times: Any = None) -> Kernel:
         """`exp((f + g - cost) / epsilon)` at the absorbed potentials, in `dtype` if given."""
         dtype = dtype or self.cost.dtype
-        f = jnp.where(self.rows.live, dual.f, -jnp.inf)
-        g = jnp.where(self.cols.live, dual.g, -jnp.inf)
         rows, cols = self.rows.around(dual.f, self.epsilon), self.cols.around(dual.g, self.epsilon)
-        matrix = self.cost.kernel(f, g, self.epsilon, dtype, times)
+        matrix = self.cost.kernel(*self._masked(dual), self.epsilon, dtype, times)
         return Kernel(matrix, rows, cols, dtype, rows.weights.sum())
+
+    def _masked(self, dual: Dual) -> tuple[Array, Array]:
+        return jnp.where(self.rows.live, dual.f, -jnp.inf), jnp.where(
+            self.cols.live, dual.g, -jnp.inf
+        )
 
     def plan(self, dual: Dual, times: Callable[[Array], Array] | None = None) -> Form:
         """The mass of each pair, multiplied by `times(cost)` if given."""
         return self.kernel(dual, times=times).entries(dual.s, dual.t)
 
-    def objective(self, dual: Dual) -> Array:
+    def objective(self, dual: Dual, is_self: bool = False) -> Array:
         """The dual objective, without the constant `epsilon sum(a b^T)`."""
         kernel = self.kernel(dual)
-        mass = kernel.rows.scaling(dual.s) * kernel.dot(kernel.cols.scaling(dual.t))
+        u, v = kernel.rows.scaling(dual.s), kernel.cols.scaling(dual.t)
+        if has_quick_total(self.cost):
+            rows, cols = kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)
+            mass = total_mass(is_self, self.cost, *self._masked(dual), self.epsilon, u, v)
+            return sums((rows, cols))[0] - self.epsilon * mass
+        mass = u * kernel.dot(v)
         rows, cols = kernel.rows.payoffs(dual.s), kernel.cols.payoffs(dual.t)
         return sums((rows - self.epsilon * mass, cols))[0]
 

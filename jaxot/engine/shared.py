@@ -4,7 +4,7 @@ The weighted mean of the blocks' potentials is then the same at every place. Fit
 step of iterated Bregman projections, and Newton's step keeps to that constraint.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ class _Agreement(NamedTuple):
 class Shared(Marginal):
     """`weights` are each block's share times one measure, against which entropy is taken."""
 
-    is_separable = False
+    is_separable: ClassVar[bool] = False
     shares: Array
     """(k, 1), with the sum 1."""
 
@@ -42,7 +42,7 @@ class Shared(Marginal):
     def floored(self) -> Self:
         return self
 
-    def by_block(self, values: Array) -> Array:
+    def by_block(self, values: Any) -> Array:
         return values.reshape(len(self.shares), -1)
 
     def _mass(self, logs: Array) -> Array:
@@ -66,7 +66,7 @@ class Shared(Marginal):
 
     def payoffs(self, s: Array | float) -> Array:
         s = jnp.broadcast_to(s, self.weights.shape)
-        return lax.stop_gradient(self.demand(s)) * (self.base + self.epsilon * s)
+        return self.demand(s) * (self.base + self.epsilon * s)
 
     def _response(self, kernel_sums: Array) -> Array:
         logs = self.by_block(jnp.log(kernel_sums))

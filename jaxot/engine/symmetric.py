@@ -11,6 +11,7 @@ from jaxot.core.sharding import whole
 from jaxot.engine.driver import Progress, Step, rescale
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 
+AVERAGING = 2 / 3  # A step this long leaves |1 - size (1 + eigenvalue)| of an error: a third.
 _WIDEST_START = 30.0  # Of a given log-scaling: a product of two stays within float32.
 
 
@@ -48,8 +49,7 @@ def with_both(kernel: Kernel, s: Array) -> Scaled:
 
 
 def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
-    # The linearised error shrinks by |1 - size (1 + eigenvalue)|: by 3 or more with this size.
-    size = jnp.asarray(2 / 3, at.s.dtype)
+    size = jnp.asarray(AVERAGING, at.s.dtype)
     # The diagonal alone gives `u`, which stands in where the sums of a light line underflow.
     u = kernel.rows.scaling(at.s)
     sums = jnp.maximum(at.row_sums / jnp.maximum(u, tiny(u)), u)

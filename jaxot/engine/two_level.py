@@ -26,13 +26,13 @@ from jaxot.engine.kernel import Kernel, Problem, Scaled
 from jaxot.engine.linear import MAX_CG, Hessian, conjugate_gradient
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import Options
-from jaxot.engine.symmetric import balance_self, with_both
+from jaxot.engine.symmetric import AVERAGING, balance_self, with_both
 from jaxot.spatial.kdtree import kd_order
 
-_CELLS = 1536  # The most merged points a side: their matrix stays in the cache.
+_CELLS = 1536  # The most merged points a side. Twice as many save a step, and cost one.
 _SMALLEST_CELL = 8  # Points: the tree cuts no further.
 _WIDEST_CELL = 1.5  # The mean cost from a point to its cell's centre, in epsilons, that still pays.
-_COARSE_TOL = 1e-3  # Of the merged problem and its systems: well under the error of merging.
+_COARSE_TOL = 1e-2  # Of the merged problem and its systems: under the error of merging.
 _LONGEST_MOVE = 4.0  # Of a correction, in epsilons: beyond it mass is far from linear.
 _STEPS_A_STAGE = 8  # A stage that has not gained a digit by then hands over to Newton's steps.
 _MAX_STAGES = 20  # A backstop.
@@ -44,16 +44,16 @@ def solve_from_merged(
     """`task.solve`, which takes over from wherever two levels end short of `tol`."""
     if not _suits(problem, task.options):
         return task.solve(problem, tol, max_steps, proof_tol)
-    coarse, is_fine_enough = _merged_problem(problem)
-    start = task.start(problem).progress
+    cost: Any = problem.cost
+    rows = _Cells.of(cost.x, problem.rows, cost.metric)
+    cols = _Cells.of(cost.y, problem.cols, cost.metric)
+    start, pays = task.start(problem).progress, rows.pay(cols, problem.epsilon)
 
     def by_two_levels() -> Progress:
-        cold = jnp.zeros_like(coarse.cols.weights)
+        coarse, cold = rows.to(cols, problem), jnp.zeros_like(cols.side.weights)
         merged = Task(Options(), task.spread, cold, None, False, False, task.effort)
-        end = merged.solve(
-            coarse.on(coarse.cost.stored()), jnp.full_like(tol, _COARSE_TOL), max_steps
-        )
-        levels = _Levels.of(problem, coarse, end[0])
+        end = merged.solve(coarse, jnp.full_like(tol, _COARSE_TOL / 10), max_steps)[0]
+        levels = _Levels.of(problem, rows, coarse, end)
         g = levels.potential
         if task.init is not None:
             g = usable_start(given_or(task.init, g), g, problem.cols, task.spread + problem.epsilon)
@@ -66,35 +66,39 @@ def solve_from_merged(
         first = start._replace(dual=start.dual._replace(g=g))
         return repeat(advance, _MAX_STAGES, at=first, more=True).at
 
-    reached = when(is_fine_enough, by_two_levels, start)
-    init = Maybe(reached.dual.potentials(problem.epsilon)[1], is_fine_enough | is_given(task.init))
-    return when(
-        ~reached.converged,
-        lambda: task._replace(init=init).solve(problem, tol, max_steps),
-        (reached, jnp.array(False)),
-    )
+    reached = when(pays, by_two_levels, start)
+    init = Maybe(reached.dual.potentials(problem.epsilon)[1], pays | is_given(task.init))
+    onward = task._replace(init=init)
+    done = reached, jnp.array(False)
+    return when(~reached.converged, lambda: onward.solve(problem, tol, max_steps), done)
 
 
 def balance_self_from_merged(
-    problem: Problem, options: Options, start: Progress, tol: Array, max_steps: Array, init: Any
+    problem: Any, options: Options, start: Progress, tol: Array, max_steps: Array, init: Any
 ) -> Progress:
     """`balance_self`, likewise."""
     if not _suits(problem, options):
         return balance_self(problem, start, tol, max_steps, init)
-    problem = lax.stop_gradient(problem)
-    coarse, is_fine_enough = _merged_problem(problem, is_self=True)
-    cold, loose = Progress.at(coarse, jnp.zeros_like(coarse.cols.weights)), _COARSE_TOL
-    end = balance_self(coarse.on(coarse.cost.stored()), cold, loose, max_steps * is_fine_enough)
-    levels = _Levels.of(problem, coarse, end)
-    init, limit = given_or(init, levels.potential), jnp.minimum(max_steps, _STEPS_A_STAGE)
+    problem, init, tol = lax.stop_gradient((problem, init, tol))
+    cells = _Cells.of(problem.cost.x, problem.rows, problem.cost.metric)
+    pays = cells.pay(cells, problem.epsilon)
 
     def by_two_levels() -> Progress:
-        return balance_self(problem, start, tol, limit, init, levels.symmetric_step)
+        coarse = cells.to(cells, problem)
+        cold = Progress.at(coarse, jnp.zeros_like(cells.side.weights))
+        end = balance_self(coarse, cold, _COARSE_TOL / 10, max_steps)
+        levels, limit = (
+            _Levels.of(problem, cells, coarse, end),
+            jnp.minimum(max_steps, _STEPS_A_STAGE),
+        )
+        alone = -problem.epsilon / 2 * jnp.log(problem.rows.weights)  # bounds every potential
+        first = jnp.minimum(given_or(init, levels.potential), alone)
+        return balance_self(problem, start, tol, limit, first, levels.symmetric_step)
 
-    reached = when(is_fine_enough, by_two_levels, start)
-    init = jnp.where(is_fine_enough, problem.epsilon * reached.dual.s, given_or(init, 0))
+    reached = when(pays, by_two_levels, start)
+    near = jnp.where(pays, problem.epsilon * reached.dual.s, given_or(init, 0))
     return when(
-        ~reached.converged, lambda: balance_self(problem, start, tol, max_steps, init), reached
+        ~reached.converged, lambda: balance_self(problem, start, tol, max_steps, near), reached
     )
 
 
@@ -107,7 +111,47 @@ def _suits(problem: Problem, options: Options) -> bool:
     return is_low and is_tuned and min(cost.shape) > _CELLS and not is_on_mesh(cost)
 
 
+class _Cells(NamedTuple):
+    """Runs of points in the order of their tree."""
+
+    members: Array
+    shares: Array
+    """Of its cell's weight, that each member has."""
+    centres: Array
+    side: Marginal
+    widths: Array
+    """Of each cell: the mean cost from a point to its centre."""
+
+    @classmethod
+    def of(cls, points: Array, side: Marginal, metric: Any) -> "_Cells":
+        size = max(_SMALLEST_CELL, 1 << ((len(points) - 1) // _CELLS).bit_length())
+        order = kd_order(points, side.live)
+        members, weights = in_blocks(order, size), in_blocks(take(side.weights, order), size, 0)
+        shares, own = weights * reciprocal(weights.sum(1, keepdims=True)), take(points, members)
+        centres = own[:, 0] + matmul(shares[:, None], own - own[:, :1])[:, 0]
+        cells = cls(
+            members, shares, centres, side, jnp.sum(shares * metric(own, centres[:, None]), 1)
+        )
+        side = jax.tree.map(lambda leaf: cells.means(leaf) if jnp.ndim(leaf) else leaf, side)
+        return cells._replace(side=dataclasses.replace(side, weights=weights.sum(1)))
+
+    def means(self, values: Array) -> Array:
+        return jnp.sum(self.shares * take(values, self.members), 1)
+
+    def pay(self, other: "_Cells", epsilon: Array) -> Array:
+        """Whether both lie within the blur."""
+        own, others = (
+            jnp.average(cells.widths, weights=cells.side.weights) for cells in (self, other)
+        )
+        return jnp.sqrt(own) * jnp.sqrt(others) < _WIDEST_CELL * epsilon
+
+    def to(self, other: "_Cells", fine: Any) -> Problem:
+        cost = Blockwise(self.centres, other.centres, fine.cost.metric).stored()
+        return Problem(cost, self.side, other.side, fine.epsilon)
+
+
 class _Levels(NamedTuple):
+    rows: _Cells
     coarse: Hessian
     """Of the merged problem, with its rows as the columns."""
     between: Hessian
@@ -116,15 +160,15 @@ class _Levels(NamedTuple):
     """That of the real columns in this plan."""
 
     @classmethod
-    def of(cls, fine: Any, coarse: Any, end: Progress) -> "_Levels":
+    def of(cls, fine: Any, rows: _Cells, coarse: Problem, end: Progress) -> "_Levels":
         def fitted(problem: Problem) -> tuple[Hessian, Array]:
             dual = problem.absorb(end.dual.f, end.dual.s)
             kernel, at = fitted_kernel(problem, dual)
             return Hessian.at(kernel, at), dual.f + problem.epsilon * at.s
 
-        cost = Blockwise(fine.cost.y, coarse.cost.x, fine.cost.metric)
-        between = fitted(Problem(cost, fine.cols, coarse.rows, fine.epsilon))
-        return cls(fitted(coarse.T.on(coarse.T.cost.stored()))[0], *between)
+        cost = Blockwise(fine.cost.y, rows.centres, fine.cost.metric)
+        between = fitted(Problem(cost, fine.cols, rows.side, fine.epsilon))
+        return cls(rows, fitted(coarse.T)[0], *between)
 
     def _interpolated(self, change: Array) -> Array:
         return self.between.plan_dot(change) * reciprocal(self.between.row_diagonal)
@@ -139,36 +183,13 @@ class _Levels(NamedTuple):
         self, kernel: Kernel, at: Scaled, tol: Array, first: Array
     ) -> tuple[Scaled, Array]:
         sweep = (kernel.fitted_cols(at) - at.t).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-        pull, diagonal = self.between.plan_tdot(sweep), self.coarse.col_diagonal
+        diagonal = self.coarse.col_diagonal
+        pull = diagonal * self.rows.means(sweep)
         change = conjugate_gradient(
             lambda x: diagonal * x + self.coarse.plan_dot(x), diagonal, pull, _COARSE_TOL, MAX_CG
         )
-        return with_both(kernel, at.t + sweep - self._interpolated(change)), jnp.ones_like(at.error)
-
-
-def _merged_problem(problem: Any, is_self: bool = False) -> tuple[Problem, Array]:
-    """The problem between the cells of both trees, and whether those lie within the blur."""
-    cost = problem.cost
-    x, rows, width = of_rows = _cells(cost.x, problem.rows, cost.metric)
-    y, cols, height = of_rows if is_self else _cells(cost.y, problem.cols, cost.metric)
-    is_fine_enough = jnp.sqrt(width) * jnp.sqrt(height) < _WIDEST_CELL * problem.epsilon
-    return Problem(Blockwise(x, y, cost.metric), rows, cols, problem.epsilon), is_fine_enough
-
-
-def _cells(points: Array, side: Marginal, metric: Any) -> tuple[Array, Marginal, Array]:
-    """Their centres, their marginal, and the mean cost from a point to its centre."""
-    size = max(_SMALLEST_CELL, 1 << ((len(points) - 1) // _CELLS).bit_length())
-    order = kd_order(points, side.live)
-    weights, cells = (
-        in_blocks(take(side.weights, order), size, 0),
-        in_blocks(take(points, order), size),
-    )
-    shares = weights * reciprocal(weights.sum(1, keepdims=True))
-
-    def mean(values: Array) -> Array:
-        return jnp.sum(shares * in_blocks(take(values, order), size), 1)
-
-    centres = cells[:, 0] + matmul(shares[:, None], cells - cells[:, :1])[:, 0]
-    merged = jax.tree.map(lambda leaf: mean(leaf) if jnp.ndim(leaf) else leaf, side)
-    width = jnp.sum(weights * metric(cells, centres[:, None])) / weights.sum()
-    return centres, dataclasses.replace(merged, weights=weights.sum(1)), width
+        # A wide cell misses how its points meet themselves, so they take plain averaged steps.
+        trust = jnp.exp(-2 * (self.rows.widths / kernel.rows.epsilon) ** 2)
+        trust = jnp.zeros_like(sweep).at[self.rows.members].set(trust[:, None])
+        change = trust * (sweep - self._interpolated(change)) + (1 - trust) * AVERAGING * sweep
+        return with_both(kernel, at.t + change), jnp.ones_like(at.error)

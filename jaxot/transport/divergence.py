@@ -40,8 +40,8 @@ def divergence(
 ) -> Any:
     """`value(x, y) - value(x, x) / 2 - value(y, y) / 2 + epsilon (sum a - sum b)^2 / 2`.
 
-    All three terms use the epsilon of (x, y). The result is 0 for equal clouds and otherwise
-    positive, which makes it a training loss.
+    All three terms use the epsilon of (x, y). The result is 0 for equal clouds and, for the
+    built-in metrics, otherwise positive, which makes it a training loss.
 
     Args:
         x: (n, d) points.

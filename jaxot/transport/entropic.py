@@ -1,6 +1,7 @@
 """Entropic optimal transport along the central path: the paper's SNNE."""
 
 import dataclasses
+import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -183,7 +184,7 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
         reached = reach(problem, task, goal, tol, max_steps, patterned)
         solved, dual = reached.restrict(problem), reached.progress.dual
         verdict = judge_entropic(solved, dual, a.sum(), tol, may_loosen=is_missing(options.tol))
-    return _answer(form, solved, reached, verdict, restated, (a, b), faults, options)
+    return _answer(form, solved, reached, verdict, restated, (a, b), faults, options, is_self)
 
 
 def _marginals(a: Array, b: Array, options: Options) -> tuple[Marginal, Marginal]:
@@ -204,12 +205,15 @@ def _answer(
     weights: tuple[Array, Array],
     faults: Faults,
     options: Options,
+    is_self: bool,
 ) -> Answer:
     progress, (a, b) = reached.progress, weights
     floored, epsilon = solved.floored(), solved.epsilon
     dual = differentiable(floored, progress.dual, options.diff, for_plan=True)
     sided = differentiable(floored, progress.dual, options.diff)
-    objective = at_optimum(Problem.objective, solved, dual, verdict.objective)
+    objective = at_optimum(
+        functools.partial(Problem.objective, is_self=is_self), solved, dual, verdict.objective
+    )
     if options.rho is None:  # A common offset goes first, or it would round the rest away.
         offset = lax.stop_gradient(jnp.sum(b * sided.g) / b.sum())
         sided = sided._replace(f=sided.f + offset, g=sided.g - offset)

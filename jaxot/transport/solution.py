@@ -42,7 +42,7 @@ class Solution(PlanResult):
         g: (m,) column potential.
         epsilon: the regularisation that was used.
         value: `<P, C> + epsilon KL(P | a b^T)`, with the penalties of `rho` if there are any.
-        marginal_error: the L1 error of both marginals of `plan()` over the mass of `a`.
+        marginal_error: the L1 error of both marginals of `plan()` over the mass that moves.
         tol: the tolerance that was applied.
         dropped_mass: a bound on the share of mass on pairs outside a moving support, else 0.
         history: error, step size and epsilon at each step, if asked for.

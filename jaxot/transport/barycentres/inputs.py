@@ -74,7 +74,8 @@ class Inputs(NamedTuple):
 
 def stacked_costs(costs: list[Checked], live: Array, sides: Any) -> tuple[Stack, Faults]:
     """From the support to each input, whose (k, n) points are `live`. One cost serves all."""
-    first, count, faults = costs[0], len(live), []
+    first, count = costs[0], len(live)
+    faults: Faults = []
     if len(costs) == 1:
         form, faults = _form(first, live.any(0), sides)
         return Stack(form, count, is_shared=True), faults

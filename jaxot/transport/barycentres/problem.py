@@ -20,7 +20,7 @@ from jaxot.transport.barycentres.inputs import Inputs
 
 @pytree
 class Agreement:
-    """Its methods take `logs`, those of the measure on the support that entropy is taken against."""
+    """Its methods take `logs`, those of the measure against which entropy is taken."""
 
     cost: Stack
     inputs: Inputs

@@ -111,7 +111,7 @@ def gromov(
         b: (m,) weights of the columns.
         epsilon: the regularisation, by default a fiftieth of the costs' scale. A 0 that is not
             traced asks for none.
-        features: an (n, m) cost or `Points`. `D` then becomes `alpha D + (1 - alpha) <features, P>`.
+        features: (n, m) costs or `Points`. `D` then becomes `alpha D + (1 - alpha) <features, P>`.
         alpha: from 0 to 1.
         rho: replaces the marginals by penalties, as in `solve`. It needs an epsilon.
         tol: bound on `error`: by default 1e-6 in float64 and 1e-3 in float32.

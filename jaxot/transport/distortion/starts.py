@@ -62,7 +62,7 @@ def _matched_axes(x: Array, y: Array, a: Array, b: Array) -> tuple[Array, Array]
 
     (own, left), (other, right), eye = leading(x, a), leading(y, b), np.eye(count, dtype=x.dtype)
     signs, orders = itertools.product((1, -1), repeat=count), itertools.permutations(range(count))
-    ways = np.array(
+    ways: Any = np.array(
         [eye[[*order]] * sign for order, sign in itertools.product(orders, signs)], x.dtype
     )
     alike = [v[:, None] <= _ALIKE * v for v in (own, other)]
