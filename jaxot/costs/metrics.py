@@ -18,6 +18,7 @@ from jaxot.costs.tracing import widest_value
 Metric = Callable[..., Array]
 
 _METRIC_VALUES = 2**20  # That a user's metric may hold at once: 4 MB, which stays in the cache.
+_WORTH_A_LOOK = 2**17  # From so many pairs up, a look for near ones costs a fifth of mending.
 # A product gives the distances that are at least eps ** this of the squared lengths. They keep
 # two thirds of their digits, and unrelated points in nine or more dimensions are never as near.
 _CANCELLED = 1 / 3
@@ -100,8 +101,16 @@ def _squared_distances(x: Array, y: Array) -> Array:
         return sqeuclidean(x[:, None], by_axis(y, len(x))[None])
     centre = add_rows(y / len(y))
     centred = x - centre, y - centre
-    lengths = _lengths(centred[0]) + _lengths(centred[1]).T
-    return _mended(_by_product(*centred), lengths * roundoff(x) ** _CANCELLED, x, y)
+    rows, cols = (_lengths(cloud) * roundoff(x) ** _CANCELLED for cloud in centred)
+    squares = _by_product(*centred)
+    if squares.size < _WORTH_A_LOOK:
+        return _mended(squares, rows + cols.T, x, y)
+
+    def mend(state: State) -> State:
+        return State(squares=_mended(state.squares, rows + cols.T, x, y), more=state.more)
+
+    may_cancel = jnp.any(squares.min(1, keepdims=True) < rows + cols.max())
+    return repeat(mend, 1, squares=squares, more=may_cancel).squares
 
 
 def _mended(squares: Array, trusted: Array, x: Array, y: Array) -> Array:

@@ -48,10 +48,13 @@ def with_both(kernel: Kernel, s: Array) -> Scaled:
     return kernel.point(s, whole(s), sums, whole(sums))
 
 
-def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
-    size = jnp.asarray(AVERAGING, at.s.dtype)
+def to_fitted(kernel: Kernel, at: Scaled) -> Array:
+    """The change that would fit the rows, were the columns to stay."""
     # The diagonal alone gives `u`, which stands in where the sums of a light line underflow.
     u = kernel.rows.scaling(at.s)
-    sums = jnp.maximum(at.row_sums / jnp.maximum(u, tiny(u)), u)
-    response = kernel.rows.respond(sums)
-    return with_both(kernel, at.s + size * (response - at.s)), size
+    return kernel.rows.respond(jnp.maximum(at.row_sums / jnp.maximum(u, tiny(u)), u)) - at.s
+
+
+def _averaged_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
+    size = jnp.asarray(AVERAGING, at.s.dtype)
+    return with_both(kernel, at.s + size * to_fitted(kernel, at)), size

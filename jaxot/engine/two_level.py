@@ -5,6 +5,7 @@ one pass over the pairs and gains about a digit.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,13 +21,13 @@ from jaxot.core.xla import when
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.metrics import is_builtin
 from jaxot.engine.attempts import Task
-from jaxot.engine.driver import Progress, fitted_kernel, stage
+from jaxot.engine.driver import Progress, stage
 from jaxot.engine.gauge import usable_start
-from jaxot.engine.kernel import Kernel, Problem, Scaled
+from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.engine.linear import MAX_CG, Hessian, conjugate_gradient
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import Options
-from jaxot.engine.symmetric import AVERAGING, balance_self, with_both
+from jaxot.engine.symmetric import AVERAGING, balance_self, to_fitted, with_both
 from jaxot.spatial.kdtree import kd_order
 
 _CELLS = 1536  # The most merged points a side. Twice as many save a step, and cost one.
@@ -81,25 +82,25 @@ def balance_self_from_merged(
         return balance_self(problem, start, tol, max_steps, init)
     problem, init, tol = lax.stop_gradient((problem, init, tol))
     cells = _Cells.of(problem.cost.x, problem.rows, problem.cost.metric)
-    pays = cells.pay(cells, problem.epsilon)
-
-    def by_two_levels() -> Progress:
-        coarse = cells.to(cells, problem)
-        cold = Progress.at(coarse, jnp.zeros_like(cells.side.weights))
-        end = balance_self(coarse, cold, _COARSE_TOL / 10, max_steps)
-        levels, limit = (
-            _Levels.of(problem, cells, coarse, end),
-            jnp.minimum(max_steps, _STEPS_A_STAGE),
-        )
-        alone = -problem.epsilon / 2 * jnp.log(problem.rows.weights)  # bounds every potential
-        first = jnp.minimum(given_or(init, levels.potential), alone)
-        return balance_self(problem, start, tol, limit, first, levels.symmetric_step)
-
-    reached = when(pays, by_two_levels, start)
-    near = jnp.where(pays, problem.epsilon * reached.dual.s, given_or(init, 0))
-    return when(
-        ~reached.converged, lambda: balance_self(problem, start, tol, max_steps, near), reached
+    coarse, epsilon = cells.to(cells, problem), problem.epsilon
+    cold = Progress.at(coarse, jnp.zeros_like(cells.side.weights))
+    levels = _Levels.of(
+        problem, cells, coarse, balance_self(coarse, cold, _COARSE_TOL / 10, max_steps)
     )
+    # A far point meets itself before any centre: `1 = exp(s - merged) + weight exp(2 s)`.
+    merged, logs = levels.potential / epsilon, jnp.log(problem.rows.weights)
+    s = jnp.log(2) - jnp.logaddexp(-merged, jnp.logaddexp(-2 * merged, jnp.log(4) + logs) / 2)
+
+    def attempt(state: State) -> State:
+        """Plain steps, which always converge, take over from corrected ones."""
+        is_first = state.count == 0
+        limit = jnp.where(is_first, jnp.minimum(max_steps, _STEPS_A_STAGE), max_steps)
+        step = functools.partial(levels.symmetric_step, is_first)
+        at = balance_self(problem, state.at, tol, limit, state.potential, step)
+        return State(at=at, potential=epsilon * at.dual.s, more=~at.converged)
+
+    first = jnp.minimum(given_or(init, epsilon * s), -epsilon / 2 * logs)
+    return repeat(attempt, 2, at=start, potential=first, more=True).at
 
 
 def _suits(problem: Problem, options: Options) -> bool:
@@ -161,14 +162,14 @@ class _Levels(NamedTuple):
 
     @classmethod
     def of(cls, fine: Any, rows: _Cells, coarse: Problem, end: Progress) -> "_Levels":
-        def fitted(problem: Problem) -> tuple[Hessian, Array]:
-            dual = problem.absorb(end.dual.f, end.dual.s)
-            kernel, at = fitted_kernel(problem, dual)
-            return Hessian.at(kernel, at), dual.f + problem.epsilon * at.s
-
+        f, g, s, t = end.dual
         cost = Blockwise(fine.cost.y, rows.centres, fine.cost.metric)
-        between = fitted(Problem(cost, fine.cols, rows.side, fine.epsilon))
-        return cls(rows, fitted(coarse.T)[0], *between)
+        problem = Problem(cost, fine.cols, rows.side, fine.epsilon)
+        least = fine.cols.cap(cost.c_transform(jnp.where(rows.side.live, f, -jnp.inf), 1))
+        kernel = problem.kernel(Dual(least, f, least, s))
+        at, merged = kernel.with_fitted_rows(s), coarse.T.kernel(Dual(g, f, t, s))
+        hessians = Hessian.at(merged, merged.scaled(t, s)), Hessian.at(kernel, at)
+        return cls(rows, *hessians, least + fine.epsilon * at.s)
 
     def _interpolated(self, change: Array) -> Array:
         return self.between.plan_dot(change) * reciprocal(self.between.row_diagonal)
@@ -180,16 +181,18 @@ class _Levels(NamedTuple):
         return kernel.with_fitted_rows(at.t + sweep + change), jnp.ones_like(at.error)
 
     def symmetric_step(
-        self, kernel: Kernel, at: Scaled, tol: Array, first: Array
+        self, corrected: Array, kernel: Kernel, at: Scaled, tol: Array, first: Array
     ) -> tuple[Scaled, Array]:
-        sweep = (kernel.fitted_cols(at) - at.t).clip(-_LONGEST_MOVE, _LONGEST_MOVE)
-        diagonal = self.coarse.col_diagonal
-        pull = diagonal * self.rows.means(sweep)
+        sweep, diagonal = to_fitted(kernel, at), self.coarse.col_diagonal
+        pull = diagonal * self.rows.means(sweep.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
         change = conjugate_gradient(
             lambda x: diagonal * x + self.coarse.plan_dot(x), diagonal, pull, _COARSE_TOL, MAX_CG
         )
         # A wide cell misses how its points meet themselves, so they take plain averaged steps.
-        trust = jnp.exp(-2 * (self.rows.widths / kernel.rows.epsilon) ** 2)
+        trust = corrected * jnp.exp(-2 * (self.rows.widths / kernel.rows.epsilon) ** 2)
         trust = jnp.zeros_like(sweep).at[self.rows.members].set(trust[:, None])
-        change = trust * (sweep - self._interpolated(change)) + (1 - trust) * AVERAGING * sweep
+        change = (
+            trust * jnp.nan_to_num(sweep - self._interpolated(change))
+            + (1 - trust) * AVERAGING * sweep
+        )
         return with_both(kernel, at.t + change), jnp.ones_like(at.error)
