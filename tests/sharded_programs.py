@@ -19,6 +19,7 @@ from scipy.optimize import linear_sum_assignment
 import jaxot
 from jaxot.costs import blockwise as forms
 from jaxot.costs import lazy
+from jaxot.transport.distortion import starts
 
 X, Y, A, B = clouds(0, 200, 152, 3)
 COLLECTIVE = r"= (\S+|\(.*?\)) (?:all-reduce|all-gather|all-to-all|collective-permute)\("
@@ -46,6 +47,13 @@ def points(x, a):
 
 def divergence(x, a):
     return jax.value_and_grad(lambda x, y: jaxot.divergence(2 * x, y, a, B), (0, 1))(x, Y)
+
+
+def gromov(x, a):
+    def loss(x):
+        return jaxot.gromov(jaxot.Points(x, x), jaxot.Points(Y, Y), a, B, tol=1e-10).value
+
+    return jax.value_and_grad(loss)(x)
 
 
 def registrations(sources, targets):
@@ -141,6 +149,8 @@ def main():
     on_one_device.cache_clear()
     seen["blockwise points Auto"] = observe(points, AxisType.Auto, context=True)
     seen["blockwise divergence Explicit"] = observe(divergence, AxisType.Explicit, context=True)
+    starts._SAMPLE = 32
+    seen["gromov"] = observe(gromov, AxisType.Explicit, context=True)
     print(json.dumps(seen))
 
 

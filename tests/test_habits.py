@@ -54,6 +54,11 @@ LOSSES = {
     "balance": lambda x: jaxot.balance(-costs(x), log=True, history=50).log_row[0],
     "sliced": lambda x: jaxot.sliced(x, Y, key=KEY, projections=3),
     "soft_sort": lambda x: jaxot.soft_sort(x[:, 0])[0],
+    "gromov": lambda x: jaxot.gromov(Points(x, x), Points(Y, Y)).distortion,
+    "barycenter": lambda x: jaxot.barycenter(
+        jaxot.Grid(x[:2, 0], 3), jnp.eye(2, 6, dtype=x.dtype), debias=True
+    ).mass[0],
+    "free_barycenter": lambda x: jaxot.free_barycenter([x, Y]).points.sum(),
     "procrustes": lambda x: jaxot.procrustes(x, Y[:7], A)(x).sum(),
     "register": lambda x: jaxot.register(x, Y).transform(x).sum(),
     "fit_map": fitted,

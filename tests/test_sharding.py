@@ -11,7 +11,7 @@ N = 200
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT)}
 AXES = "Auto", "Explicit"
 BY_ROWS = [f"{program} {axes}" for program in ("dense", "divergence") for axes in AXES]
-BLOCKWISE = ["blockwise points Auto", "blockwise divergence Explicit"]
+BLOCKWISE = ["blockwise points Auto", "blockwise divergence Explicit", "gromov"]
 
 
 @pytest.fixture(scope="module")

@@ -8,6 +8,8 @@ from benchmarks.stress.routes import ROUTES, run
 SLICE = {
     "solve array rough init": np.float64,
     "divergence 20-D blockwise euclidean rho": np.float64,
+    "barycenter Grid dense": np.float64,
+    "gromov 2-D dense matrices": np.float64,
     "emd 2-D multiscale": np.float32,
     "assign array lean limit": np.float32,
     "balance Edges dense init": np.float32,

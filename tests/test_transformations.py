@@ -15,7 +15,7 @@ from jax.extend import source_info_util
 from numpy.testing import assert_allclose
 
 import jaxot
-from jaxot import Edges, Points, Status
+from jaxot import Edges, Grid, Points, Status
 
 
 class Solver(NamedTuple):
@@ -84,6 +84,21 @@ SOLVERS = {
         lambda x, y, a, b: jaxot.sliced(x, y, a, b, key=jax.random.key(0), projections=4), jnp.sum
     ),
     "soft_rank": Solver(lambda x, y, a, b: jaxot.soft_rank(x[:5, 0], epsilon=0.3), jnp.var),
+    "solve on a grid": Solver(
+        lambda x, y, a, b: jaxot.solve(Grid(x[:2, 0], y[:2, 0]), a[:4], b[:4], rho=1.0), cost_of
+    ),
+    "barycenter": Solver(
+        lambda x, y, a, b: jaxot.barycenter(Points(x, y[:5]), [a, a**2 / jnp.sum(a**2)]),
+        lambda result: result.mass[0] + result.value,
+    ),
+    "free_barycenter": Solver(
+        lambda x, y, a, b: jaxot.free_barycenter([x, y], [a, b], init=y[:2]),
+        lambda result: result.points[0, 0],
+    ),
+    "gromov": Solver(
+        lambda x, y, a, b: jaxot.gromov(Points(x, x), Points(y, y), a, b, tol=1e-9),
+        lambda result: result.distortion,
+    ),
     "balance": Solver(
         lambda x, y, a, b: jaxot.balance(-costs(x, y, a, b), a, b, log=True),
         lambda result: result.log_row[0] + result.log_col[0],
@@ -166,7 +181,7 @@ def shapes(n, m):
     return [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((n, 2), (m, 2), (n,), (m,))]
 
 
-LARGE = ["solve", "solve on a support", "divergence", "assign", "emd"]
+LARGE = ["solve", "solve on a support", "divergence", "assign", "emd", "gromov"]
 
 
 @pytest.mark.parametrize(

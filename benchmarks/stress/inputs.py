@@ -93,6 +93,16 @@ def clouds(
     return _finished(random, problem, groups, uniform)
 
 
+def grid(random: Generator, sides: tuple[int, int], dtype: Any) -> Problem:
+    """The cells of a grid whose axes are even, random or heavy-tailed."""
+    kind = _pick(random, "arange", "random", "standard_cauchy")
+    unit, along = 10.0 ** random.integers(-4, 5), getattr(random, kind, np.arange)
+    axes = [(unit * along(side)).astype(dtype).astype(float) for side in sides]
+    cells = np.stack(np.meshgrid(*axes, indexing="ij"), 2).reshape(-1, 2)
+    problem = Problem(kind, squared_distances(cells, cells), cells, cells, dtype, (cells, cells))
+    return _finished(random, problem, None, False)
+
+
 def table(random: Generator, n: int, m: int, dtype: Any, uniform: bool) -> Problem:
     """Costs of any origin, in which some pairs may be forbidden or hold a placeholder."""
     kind = _pick(random, "points", "points", "points", "random", "ties", "offsets")

@@ -11,15 +11,17 @@ import jax
 import numpy as np
 
 from benchmarks.accelerator import as_accelerator
-from benchmarks.stress.trials import TRIALS, Outcome, Route, draw
+from benchmarks.stress import outer, trials
+from benchmarks.stress.trials import Outcome, Route, draw
 from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
 from jaxot.costs import lazy
-from jaxot.engine import kernel, multiscale, order, support
+from jaxot.engine import kernel, multiscale, order, support, two_level
 from jaxot.matching import basis, pricing, solver, uneven
 from jaxot.transport import exact_path
 
+TRIALS = trials.TRIALS | outer.TRIALS
 _SQUARE, _WIDE, _LARGE = (24, 24), (56, 64), (56, 56)
 
 ROUTES = (
@@ -37,6 +39,8 @@ ROUTES = (
     Route("solve", "metric", "blockwise"),
     Route("solve", "array", "sparse", (), _WIDE),
     Route("solve", "2-D", "multiscale", (), _WIDE),
+    Route("solve", "Grid", "dense", (), _SQUARE),
+    Route("divergence", "2-D", "merged", (), _WIDE),
     Route("divergence", "20-D"),
     Route("divergence", "20-D", "blockwise", ("euclidean", "rho")),
     Route("emd", "array"),
@@ -66,6 +70,10 @@ ROUTES = (
     Route("assign", "array", "sparse", ("bare", "accelerator"), _LARGE),
     Route("assign", "Edges", "dense", ("limit", "accelerator")),
     Route("assign", "2-D", "multiscale", ("limit", "accelerator"), _WIDE),
+    Route("barycenter", "array", "dense", (), (8, 10)),
+    Route("barycenter", "Grid", "dense", (), (12, 12)),
+    Route("gromov", "2-D"),
+    Route("gromov", "2-D", "dense", ("matrices",)),
     Route("balance", "array"),
     Route("balance", "Edges", "dense", ("init",)),
 )
@@ -93,6 +101,7 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
         (lazy, "_BLOCK_ENTRIES", 0),
         (lazy, "_NARROWEST_BLOCK", 8),
     ],
+    "merged": [(forms, "STORED_ENTRIES", 0), (two_level, "_CELLS", 8)],
     "sparse": [
         (exact_path, "DENSE_ENTRIES", 0),
         (order, "_DENSE_ENTRIES", 0),
@@ -107,6 +116,7 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
 }
 _LANDMARKS = {
     "pivots": [(basis, "pivoted")],
+    "merged": [(two_level._Levels, "step")],
     "lean": [(solver, "augment_once")],
     "multiscale": [(multiscale, "_merged")],
     "sparse": [(support.Support, "moved"), (pricing, "best")],

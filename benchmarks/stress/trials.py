@@ -21,7 +21,7 @@ class Route(NamedTuple):
 
     solver: str
     form: str
-    """"array", "Edges", "metric" (`Points` that look their cost up), or `Points` in "2-D" etc."""
+    """"array", "Edges", "Grid", "metric" (`Points` that look costs up), or "2-D" `Points` etc."""
     way: str = "dense"
     options: tuple[str, ...] = ()
     """"rho", "sides" for a rho each, "mass", "init", "limit", "euclidean", "bare" for a square with
@@ -42,6 +42,8 @@ class Outcome(NamedTuple):
 def draw(random: Generator, route: Route, dtype: Any) -> Problem:
     """A problem that fills the route's shape, or that needs padding."""
     n, m = route.shape
+    if route.form == "Grid":
+        return inputs.grid(random, (4, n // 4), dtype)
     bare, roll = "bare" in route.options, random.random()
     if not bare and roll < 0.75:
         n, m = (random.integers(1, size + 1) for size in route.shape)
@@ -52,7 +54,7 @@ def draw(random: Generator, route: Route, dtype: Any) -> Problem:
     return inputs.clouds(random, n, m, int(route.form[:-2]), dtype, bare, power)
 
 
-def _padded(route: Route, problem: Problem) -> tuple[Any, Any, Any]:
+def padded_problem(route: Route, problem: Problem) -> tuple[Any, Any, Any]:
     """The cost and the weights in the route's shape. Padding holds NaN."""
 
     def padded(array: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray:
@@ -62,6 +64,9 @@ def _padded(route: Route, problem: Problem) -> tuple[Any, Any, Any]:
     n, m = route.shape
     weights = padded(problem.a, (n,), 0), padded(problem.b, (m,), 0)
     a, b = (None, None) if "bare" in route.options else weights
+    if route.form == "Grid" and problem.clouds is not None:
+        cells = problem.clouds[0].astype(problem.dtype)
+        return jaxot.Grid(cells[:: n // 4, 0], cells[: n // 4, 1]), a, b
     if problem.clouds is not None:
         x, y = (
             padded(cloud, (size, cloud.shape[1]), np.nan)
@@ -160,13 +165,13 @@ _balance = jax.jit(jaxot.balance, static_argnames="log")
 def solve(random: Generator, route: Route, problem: Problem) -> Outcome:
     problem, options = _entropic_options(random, route, problem)
     support = 12 if route.way in ("sparse", "multiscale") else None
-    solution = _solve(*_padded(route, problem), support=support, **options)
+    solution = _solve(*padded_problem(route, problem), support=support, **options)
     return _judged(solution, problem, options.get("rho"), options.get("mass"))
 
 
 def divergence(random: Generator, route: Route, problem: Problem) -> Outcome:
     problem, options = _entropic_options(random, route, problem)
-    cost, a, b = _padded(route, problem)
+    cost, a, b = padded_problem(route, problem)
     value, solutions = _divergence(cost.x, cost.y, a, b, metric=cost.metric, full=True, **options)
     assert problem.clouds is not None
     power, rho = 0.5 if "euclidean" in route.options else 1.0, options.get("rho")
@@ -187,7 +192,7 @@ def divergence(random: Generator, route: Route, problem: Problem) -> Outcome:
 
 def _emd_in_part(random: Generator, route: Route, problem: Problem) -> Outcome:
     problem, mass = _in_part(random, problem)
-    result = _emd(*_padded(route, problem), mass=mass)
+    result = _emd(*padded_problem(route, problem), mass=mass)
     outcome = Outcome(_status(result), _is_feasible(checks.completed(problem, mass)))
     if outcome.status != Status.CONVERGED:
         return outcome
@@ -198,7 +203,7 @@ def emd(random: Generator, route: Route, problem: Problem) -> Outcome:
     if "mass" in route.options:
         return _emd_in_part(random, route, problem)
     max_steps = 10**4 if random.random() < 0.95 else random.integers(4)
-    result = _emd(*_padded(route, problem), max_steps=np.int32(max_steps))
+    result = _emd(*padded_problem(route, problem), max_steps=np.int32(max_steps))
     found, status = _live(result, problem), _status(result)
     wrong = checks.lower_bound(problem, found.g, found.lower_bound)
     if status == Status.CONVERGED:
@@ -211,7 +216,7 @@ def emd(random: Generator, route: Route, problem: Problem) -> Outcome:
 def assign(random: Generator, route: Route, problem: Problem) -> Outcome:
     if plain := "plain" in route.options:
         route = route._replace(shape=problem.cost.shape)
-    cost, a, b = _padded(route, problem)
+    cost, a, b = padded_problem(route, problem)
     options: dict[str, Any] = {} if a is None else {"row_mask": a > 0, "col_mask": b > 0}
     limit = np.inf
     if "limit" in route.options:
@@ -241,7 +246,7 @@ def balance(random: Generator, route: Route, problem: Problem) -> Outcome:
     feasible = _is_feasible(problem)
     if feasible and problem.gate < np.inf and checks.stranded(problem) == 0:
         problem = problem._replace(cost=np.where(usual, cost, 2.0 ** random.integers(10, 40)))
-    matrix, a, b = _padded(route, problem._replace(cost=-problem.cost))
+    matrix, a, b = padded_problem(route, problem._replace(cost=-problem.cost))
     options = {}
     if "init" in route.options:
         start = inputs.warm_start(random, problem, route.shape[1], 1.0)

@@ -86,7 +86,7 @@ def fit_map(
         optimizer: any optax optimiser, those with a line search included.
         steps: the number of updates.
         epsilon: the last of the path, by default 0.05 of that spread.
-        rho: relaxes the marginals as in `solve`, for outliers.
+        rho: one number that relaxes the marginals as in `solve`, for outliers.
         metric: the cost of a pair of points.
 
     >>> x = jnp.array([[0.0, 0.0], [1.0, 0.0], [0.0, 2.0]])
