@@ -12,7 +12,7 @@ import jaxot
 
 
 def main(picture: str | None) -> None:
-    line = np.linspace(0, 1, 96)
+    line = np.linspace(0, 1, 64)
     grid = jaxot.Grid(line, line)
     cells = np.asarray(grid.points())
 
@@ -27,7 +27,7 @@ def main(picture: str | None) -> None:
     print(f"the mass moves by {np.sqrt(solution.transport_cost):.3f} of the image's side")
     assert np.allclose(a.ravel() @ moves, (b - a).ravel() @ cells, atol=1e-3)
     shown = np.zeros(grid.shape, bool)
-    shown[2::6, 2::6] = a[2::6, 2::6] > a.max() / 5
+    shown[2::4, 2::4] = a[2::4, 2::4] > a.max() / 5
     figure, ax = plt.subplots(figsize=(3.2, 3.2), layout="constrained", subplot_kw={"aspect": 1})
     ax.contour(line, line, a, 3, colors="C0")
     ax.contour(line, line, b, 3, colors="C1")

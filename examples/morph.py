@@ -12,7 +12,7 @@ import jaxot
 
 
 def main(picture: str | None) -> None:
-    line = np.linspace(0, 1, 48)
+    line = np.linspace(0, 1, 36)
     y, x = np.meshgrid(line, line, indexing="ij")
     ring = abs(np.hypot(x - 0.35, y - 0.35) - 0.2) < 0.05
     apart = abs(np.stack([x, y]) - 0.65)
@@ -27,7 +27,7 @@ def main(picture: str | None) -> None:
             options = {"epsilon": 3e-3, "debias": debias, "tol": 3e-3}
             mass = jaxot.barycenter(grid, images, weights, **options).check().mass
             assert np.allclose(mass.ravel() @ grid.points(), weights @ centres, atol=5e-3)
-            ax.imshow(mass, cmap="Blues")
+            ax.imshow(mass, cmap="Blues", vmin=0, vmax=images.max())
             ax.set(xticks=[], yticks=[])
         row[0].set_ylabel("debiased" if debias else "plain")
         print(f"debias={debias}: the last frame is {abs(mass - images[1]).sum():.2f} off the cross")

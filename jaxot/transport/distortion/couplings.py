@@ -17,11 +17,11 @@ from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, along_
 from jaxot.engine.driver import Progress
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal, Relaxed
-from jaxot.transport.distortion.spaces import Linearised, Matrices, Moments
+from jaxot.transport.distortion.spaces import Linearised, Matrices, Moments, Shortcut
 from jaxot.transport.exact import Transport, emd
 
 _SETTLED = 0.3  # The move under which a plan keeps its basin. Leaps before it doubled the rounds.
-_SINGLE = 300  # Times float32's rounding of the costs, in epsilons: larger moves do not feel it.
+_SINGLE = 100  # Roundings of the costs' scale that a float32 product may be off: costs exceed it.
 
 
 @pytree
@@ -38,8 +38,12 @@ class Objective:
     def start(self) -> Array:
         return self.spaces.independent(self.a, self.b / self.b.sum())
 
-    def linearised(self, summary: Array, quickly: Array | None = None) -> Linearised:
-        own, features, alpha = self.spaces.linearised(summary, quickly), self.features, self.alpha
+    def linearised(self, summary: Array, shortcut: Shortcut | None = None) -> Linearised:
+        return self.fused(self.spaces.linearised(summary, shortcut))
+
+    def fused(self, own: Linearised) -> Linearised:
+        """The objective's gradient, from the distortion's."""
+        features, alpha = self.features, self.alpha
         if features is None:
             return own
         if all(isinstance(f, Blockwise) and f.metric is sqeuclidean for f in (own.cost, features)):
@@ -66,7 +70,8 @@ def _squares(points: Array) -> Array:
 
 
 class Memo(NamedTuple):
-    linearised: Linearised
+    distortion: Linearised
+    drift: Array
     progress: Progress
     warm: Array
     pace: Array
@@ -101,26 +106,38 @@ class Entropic(Coupling):
 
     def start(self, summary: Array, g: Array | None = None) -> Iterate:
         """`g` is a potential for the whole gradient."""
-        own = blank(self.objective.linearised, summary)
-        first = Progress.at(self.problem(own), own.cols if g is None else g)
-        memo = Memo(own, first, jnp.array(g is not None), jnp.ones_like(self.epsilon))
-        return Iterate.start(summary, Tuning(self.epsilon), memo)
+        none, one = blank(self.objective.spaces.linearised, summary), jnp.ones_like(self.epsilon)
+        own = self.objective.fused(none)
+        first = Progress.at(self.problem(own), jnp.zeros_like(own.cols) if g is None else g)
+        memo = Memo(none, 0 * one, first, jnp.array(g is not None), one)
+        return Iterate.start(summary, Tuning(self.epsilon), memo)._replace(planned=0 * summary)
+
+    def linearised(self, summary: Array, before: Iterate, tol: Array) -> tuple[Linearised, Array]:
+        """That of the distortion alone, and how far float32 may have moved its plan."""
+        spaces, memo = self.objective.spaces, before.memo
+        if isinstance(spaces, Moments) or tol.dtype == jnp.float32:
+            return spaces.linearised(summary, Shortcut()), memo.drift
+        rounding = _SINGLE * roundoff(np.float32(1)) * self.scale / self.epsilon
+        drift = memo.drift + rounding * spaces.distance(
+            summary, before.planned, self.objective.a.sum()
+        )
+        is_taken = spaces.is_symmetric & (drift < jnp.maximum(before.move, tol) / 2)
+        shortcut = Shortcut(is_taken, before.planned, memo.distortion)
+        return spaces.linearised(summary, shortcut), jnp.where(is_taken, drift, 0)
 
     def balance(self, summary: Array, tuning: Any, before: Iterate, tol: Array) -> Balanced:
-        (last, progress, warm, pace), spaces = before.memo, self.objective.spaces
-        is_narrow = isinstance(spaces, Matrices) and tol.dtype == jnp.float64
-        rounding = _SINGLE * roundoff(np.float32(1)) * self.scale / self.epsilon
-        quickly = is_narrow & (before.move > jnp.maximum(rounding, 3 * tol))
-        own = self.objective.linearised(summary, quickly)
-        g = progress.dual.potentials(self.epsilon)[1] + (last.cols - own.cols)
+        (last, _, progress, warm, pace), spaces = before.memo, self.objective.spaces
+        distortion, drift = self.linearised(summary, before, tol)
+        own, last = self.objective.fused(distortion), self.objective.fused(last)
+        g = progress.dual.potentials(self.epsilon)[1] + (before.steps > 0) * last.cols - own.cols
         problem = self.problem(own)
         inner, tol = before._replace(move=before.move / self.leverage), tol / self.leverage
         end = along_path(problem, Maybe(g, warm), self.scale, inner, tol)
         best, stride = spaces.summary(problem.plan(end.dual)), summary - before.planned
         undoes = pace * jnp.sum((best - summary) * stride) < -0.7 * jnp.sum(stride**2)
-        pace = jnp.where(undoes & ~self.may_leap(before.move), pace / 2, pace)
-        memo = Memo(own, end, jnp.array(True), pace)
-        return Balanced((best, pace), memo, accurate=judged(end, tol)[1] & ~quickly)
+        pace = jnp.where(undoes & (before.steps > 0) & ~self.may_leap(before.move), pace / 2, pace)
+        memo = Memo(distortion, drift, end, jnp.array(True), pace)
+        return Balanced((best, pace), memo, accurate=judged(end, tol)[1] & (drift <= tol))
 
     def update(self, summary: Array, tuning: Any, plan: Any) -> tuple[Array, Array]:
         best, pace = plan
@@ -161,7 +178,7 @@ class Exact(Coupling):
         return Iterate.start(summary, Tuning(self.scale), memo)
 
     def balance(self, summary: Array, tuning: Any, before: Iterate, tol: Array) -> Balanced:
-        cost = self.objective.linearised(summary, jnp.array(False)).cost
+        cost = self.objective.linearised(summary, Shortcut()).cost
         found = self.transport(cost)
         best = self.objective.spaces.summary(found._matrix())
         # A start need not meet the marginals, so the first move is whole and never the last.
@@ -173,11 +190,7 @@ class Exact(Coupling):
         (cost, best, is_first), spaces = found, self.objective.spaces
         if isinstance(spaces, Moments):
             return best, best
-        bend = (
-            2
-            * self.objective.alpha
-            * spaces.linearised(best - summary, jnp.array(False)).distortion
-        )
+        bend = 2 * self.objective.alpha * spaces.linearised(best - summary, Shortcut()).distortion
         gap = jnp.sum(cost.values * (summary - best))
         short = summary + ratio(gap, bend).clip(0) * (best - summary)
         return jnp.where((bend > gap) & ~is_first, short, best), best

@@ -245,7 +245,10 @@ def _start(coupling: Entropic, init: Any) -> tuple[Array, Array | None]:
 
 def _entropic_answer(coupling: Entropic, end: Iterate) -> tuple[Any, Any]:
     """Both potentials, the value and the distortion; and the plan. All have their derivatives."""
-    known, dual = end.memo.linearised, end.memo.progress.dual
+    known, dual = (
+        lax.stop_gradient(coupling.objective).fused(end.memo.distortion),
+        end.memo.progress.dual,
+    )
 
     def residual(params: tuple[Entropic, Dual], summary: Array) -> Array:
         objective = params[0].objective

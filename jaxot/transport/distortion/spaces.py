@@ -27,6 +27,14 @@ class Linearised(NamedTuple):
     distortion: Array
 
 
+class Shortcut(NamedTuple):
+    """The gradient is linear, so a `known` one needs only the change, for which float32 does."""
+
+    is_taken: Array | bool = False
+    summary: Any = None
+    known: Linearised | None = None
+
+
 @pytree
 class Matrices:
     """Any two inner costs."""
@@ -57,20 +65,25 @@ class Matrices:
     def summary(self, plan: Form) -> Array:
         return plan.todense()
 
-    def linearised(self, plan: Array, quickly: Array | None = None) -> Linearised:
-        """Without a derivative, it may use symmetry, and `quickly` also float32."""
+    def linearised(self, plan: Array, shortcut: Shortcut | None = None) -> Linearised:
+        """With a `shortcut` it has no derivative, and uses symmetry."""
 
-        def product(left: Array, right: Array, dtype: Any = plan.dtype) -> Array:
-            left, middle, right = (part.astype(dtype) for part in (left, plan, right))
+        def product(left: Array, middle: Array, right: Array) -> Array:
+            left, right = left.astype(middle.dtype), right.astype(middle.dtype)
             return -2 * matmul(matmul(left, middle), right.T).astype(plan.dtype)
 
+        def in_general() -> Array:
+            return product(left, plan, right) + product(left.T, plan, right.T)
+
         left, right = self.left, self.right
-        ways = [
-            lambda: product(left, right) + product(left.T, right.T),
-            lambda: 2 * product(left, right),
-            lambda: 2 * product(left, right, jnp.float32),
-        ]
-        cost = ways[0]() if quickly is None else lax.switch(self.is_symmetric * (1 + quickly), ways)
+        if shortcut is None:
+            cost = in_general()
+        else:
+            ways = [in_general, lambda: 2 * product(left, plan, right)]
+            if shortcut.known is not None:
+                known, change = shortcut.known.cost.values, jnp.float32(plan - shortcut.summary)
+                ways.append(lambda: known + 2 * product(left, change, right))
+            cost = lax.switch(self.is_symmetric * (1 + jnp.int32(shortcut.is_taken)), ways)
         p, q = Dense(plan).products(jnp.ones_like(left[0]), jnp.ones_like(right[0]))
         rows, cols = (matmul(m**2, w) + matmul(w, m**2) for m, w in ((left, p), (right, q)))
         total = jnp.sum(cost * plan) + jnp.sum(rows * p) + jnp.sum(cols * q)
@@ -148,7 +161,7 @@ class Moments:
     def _quadratic(self, moments: Array) -> Array:
         return matmul(matmul(self.signature, moments + moments.T), self.signature)
 
-    def linearised(self, moments: Array, quickly: Array | None = None) -> Linearised:
+    def linearised(self, moments: Array, shortcut: Shortcut | None = None) -> Linearised:
         form = self._quadratic(moments)
         left, across, right = self.blocks(form)
         size = lax.stop_gradient(root(jnp.abs(across[:-1, :-1]).max()))

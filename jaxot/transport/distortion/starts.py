@@ -39,7 +39,7 @@ def best_start(coupling: Entropic) -> Array:
         end = alternate(
             coarse, coarse.start(summary), jnp.full_like(a[0], _TOL), _ROUNDS * is_tried
         )
-        value = coarse.value(end.memo.linearised, end.memo.progress.dual)
+        value = coarse.value(sample.fused(end.memo.distortion), end.memo.progress.dual)
         return end.unknowns, jnp.where(is_tried & jnp.isfinite(value), value, jnp.inf)
 
     summaries, values = lax.map(settle, _matched_axes(whole.x[:, :-2], whole.y[:, :-2], a, b))
