@@ -53,7 +53,7 @@ def gromov(x, a):
     def loss(x):
         return jaxot.gromov(jaxot.Points(x, x), jaxot.Points(Y, Y), a, B, tol=1e-10).value
 
-    return jax.value_and_grad(loss)(x)
+    return jax.value_and_grad(loss)(x[:, :2])
 
 
 def registrations(sources, targets):

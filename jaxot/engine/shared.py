@@ -65,13 +65,14 @@ class Shared(Marginal):
         return self.demand(s) * change
 
     def payoffs(self, s: Array | float) -> Array:
-        s = jnp.broadcast_to(s, self.weights.shape)
+        s = s + jnp.zeros_like(self.weights)
         return self.demand(s) * (self.base + self.epsilon * s)
 
     def _response(self, kernel_sums: Array) -> Array:
-        logs = self.by_block(jnp.log(kernel_sums))
-        mean = jnp.sum(self.shares * (logs - self.by_block(self.base / self.epsilon)), 0)
-        reference = self.by_block(self.weights).sum(0)
-        mean = jnp.where(reference > 0, mean, lax.stop_gradient(mean).min())
-        mean -= lax.stop_gradient(mean).max()
+        logs, reference = self.by_block(jnp.log(kernel_sums)), self.by_block(self.weights).sum(0)
+        # The potentials' common part goes first, or it would round the sums away.
+        heights = jnp.sum(self.shares * self.by_block(self.base), 0)
+        lowest = lax.stop_gradient(heights).min(where=reference > 0, initial=jnp.inf)
+        depths = jnp.where(reference > 0, heights - lowest, 0) / self.epsilon
+        mean = jnp.sum(self.shares * logs, 0) - depths
         return (mean - jax.nn.logsumexp(mean, b=reference / reference.sum()) - logs).ravel()

@@ -170,6 +170,8 @@ def _gromov(call: _Call, *, exact: bool) -> Correspondence:
         end, epsilon = alternate(by_emd, by_emd.start(summary), tol, max_steps), 0 * tol
         numbers, plan = _exact_answer(objective, end)
     f, g, value, distortion = numbers
+    below = lax.stop_gradient(jnp.minimum(distortion, 0))  # Between copies its terms cancel.
+    value, distortion = value - lax.stop_gradient(objective.alpha) * below, distortion - below
     shift = evening(f, g, a, b) if options.rho is None else 0
     f, g = jnp.where(a > 0, f - shift, 0), jnp.where(b > 0, g + shift, 0)
     status = first_status(
