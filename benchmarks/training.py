@@ -179,6 +179,7 @@ def float32_accuracy() -> None:
 
 def large_gradient() -> None:
     """Value and gradient of divergence, n = 20,000, float32, default settings."""
+    jax.config.update("jax_enable_x64", False)
     x, y = (jnp.asarray(cloud, "float32") for cloud in standard_pair(20_000))
     step = jax.jit(jax.value_and_grad(jaxot.divergence))
     ours = timed("value and gradient", lambda: step(x, y), 2, 20)

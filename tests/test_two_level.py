@@ -1,7 +1,6 @@
 """Large blurred problems, in small: from merged points, and with their gradient in one pass."""
 
 import jax
-import numpy as np
 import pytest
 from checks import clouds, relative_error
 
@@ -26,6 +25,7 @@ def test_two_levels_and_their_fallback_give_the_stored_answer(monkeypatch):
     expected = answers()
     monkeypatch.setattr(forms, "STORED_ENTRIES", 0)
     monkeypatch.setattr(two_level, "_CELLS", 64)
+    monkeypatch.setattr(two_level, "_PASSES", 7)
     forget_programs()
     found = answers()
     forget_programs()
@@ -33,5 +33,4 @@ def test_two_levels_and_their_fallback_give_the_stored_answer(monkeypatch):
         assert not any(status for status, _ in ends)
         assert value == pytest.approx(float(right), rel=1e-6)
         assert max(map(relative_error, slopes, right_slopes)) < 1e-4
-    own_steps = [np.array(answer[0][0][1])[1:, 1] for answer in (found, expected)]
-    assert (own_steps[0] < 0.7 * own_steps[1]).all()
+    assert [steps for _, steps in found[0][0][1]] == [1, 1, 1]  # Plain passes would need two.

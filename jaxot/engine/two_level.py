@@ -1,11 +1,12 @@
 """Blurred plans between large clouds, started and corrected by the plan between merged points.
 
-A sweep takes the rough part out of an error and the merged problem the smooth part, so a step costs
-one pass over the pairs and gains about a digit.
+A sweep takes the rough part out of an error and the merged problem the smooth part, so each pass
+over the pairs gains about a digit.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,18 +15,19 @@ from jax import Array, lax
 
 from jaxot.core.arrays import UNROLLED_DIMENSIONS, take
 from jaxot.core.checks import Maybe, given_or, is_given
-from jaxot.core.numerics import in_blocks, matmul, reciprocal
+from jaxot.core.numerics import in_blocks, matmul, reciprocal, roundoff
 from jaxot.core.sharding import is_on_mesh
 from jaxot.core.trees import State, repeat
 from jaxot.core.xla import when
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.metrics import is_builtin
+from jaxot.engine.acceleration import Memory
 from jaxot.engine.attempts import Task
 from jaxot.engine.driver import Progress, stage
 from jaxot.engine.gauge import usable_start
 from jaxot.engine.kernel import Dual, Kernel, Problem, Scaled
 from jaxot.engine.linear import MAX_CG, Hessian, conjugate_gradient
-from jaxot.engine.marginals import Marginal
+from jaxot.engine.marginals import NOISE, Marginal
 from jaxot.engine.options import Options
 from jaxot.engine.symmetric import AVERAGING, balance_self, to_fitted, with_both
 from jaxot.spatial.kdtree import kd_order
@@ -35,7 +37,8 @@ _SMALLEST_CELL = 8  # Points: the tree cuts no further.
 _WIDEST_CELL = 1.5  # The mean cost from a point to its cell's centre, in epsilons, that still pays.
 _COARSE_TOL = 1e-2  # Of the merged problem and its systems: under the error of merging.
 _LONGEST_MOVE = 4.0  # Of a correction, in epsilons: beyond it mass is far from linear.
-_STEPS_A_STAGE = 8  # A stage that has not gained a digit by then hands over to Newton's steps.
+_DOUBT = 0.03  # Damping, in cells' widths: without it, links that they miss stall a real scan.
+_PASSES = 16  # Of a step. One that gains no digit hands over to the usual steps.
 _MAX_STAGES = 20  # A backstop.
 
 
@@ -60,7 +63,7 @@ def solve_from_merged(
             g = usable_start(given_or(task.init, g), g, problem.cols, task.spread + problem.epsilon)
 
         def advance(state: State) -> State:
-            limit = jnp.minimum(state.at.steps + _STEPS_A_STAGE, max_steps)
+            limit = jnp.minimum(state.at.steps + 1, max_steps)
             at = stage(problem, state.at, tol, limit, levels.step)
             return State(at=at, more=at.unfinished & (at.error < state.at.error / 10))
 
@@ -94,7 +97,7 @@ def balance_self_from_merged(
     def attempt(state: State) -> State:
         """Plain steps, which always converge, take over from corrected ones."""
         is_first = state.count == 0
-        limit = jnp.where(is_first, jnp.minimum(max_steps, _STEPS_A_STAGE), max_steps)
+        limit = jnp.where(is_first, jnp.minimum(max_steps, 1), max_steps)
         step = functools.partial(levels.symmetric_step, is_first)
         at = balance_self(problem, state.at, tol, limit, state.potential, step)
         return State(at=at, potential=epsilon * at.dual.s, more=~at.converged)
@@ -139,12 +142,13 @@ class _Cells(NamedTuple):
     def means(self, values: Array) -> Array:
         return jnp.sum(self.shares * take(values, self.members), 1)
 
+    @property
+    def width(self) -> Array:
+        return jnp.average(self.widths, weights=self.side.weights)
+
     def pay(self, other: "_Cells", epsilon: Array) -> Array:
         """Whether both lie within the blur."""
-        own, others = (
-            jnp.average(cells.widths, weights=cells.side.weights) for cells in (self, other)
-        )
-        return jnp.sqrt(own) * jnp.sqrt(others) < _WIDEST_CELL * epsilon
+        return jnp.sqrt(self.width) * jnp.sqrt(other.width) < _WIDEST_CELL * epsilon
 
     def to(self, other: "_Cells", fine: Any) -> Problem:
         cost = Blockwise(self.centres, other.centres, fine.cost.metric).stored()
@@ -175,24 +179,54 @@ class _Levels(NamedTuple):
         return self.between.plan_dot(change) * reciprocal(self.between.row_diagonal)
 
     def step(self, kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
-        sweep = kernel.fitted_cols(at) - at.t
-        pull = self.between.plan_tdot(sweep.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
-        change = self._interpolated(self.coarse.bounded_step(pull, _LONGEST_MOVE, _COARSE_TOL))
-        return kernel.with_fitted_rows(at.t + sweep + change), jnp.ones_like(at.error)
+        doubt = _DOUBT * self.rows.width / kernel.rows.epsilon + NOISE * roundoff(kernel)
+
+        def change(at: Scaled) -> Array:
+            sweep = kernel.fitted_cols(at) - at.t
+            pull = self.between.plan_tdot(sweep.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
+            damping = abs(pull) / _LONGEST_MOVE + doubt * self.coarse.col_diagonal
+            smooth = self.coarse.solve_columns(pull, damping, _COARSE_TOL, MAX_CG)
+            return sweep + self._interpolated(smooth)
+
+        return _accelerated(change, kernel.with_fitted_rows, at, tol, True)
 
     def symmetric_step(
         self, corrected: Array, kernel: Kernel, at: Scaled, tol: Array, first: Array
     ) -> tuple[Scaled, Array]:
-        sweep, diagonal = to_fitted(kernel, at), self.coarse.col_diagonal
-        pull = diagonal * self.rows.means(sweep.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
-        change = conjugate_gradient(
-            lambda x: diagonal * x + self.coarse.plan_dot(x), diagonal, pull, _COARSE_TOL, MAX_CG
-        )
         # A wide cell misses how its points meet themselves, so they take plain averaged steps.
         trust = corrected * jnp.exp(-2 * (self.rows.widths / kernel.rows.epsilon) ** 2)
-        trust = jnp.zeros_like(sweep).at[self.rows.members].set(trust[:, None])
-        change = (
-            trust * jnp.nan_to_num(sweep - self._interpolated(change))
-            + (1 - trust) * AVERAGING * sweep
-        )
-        return with_both(kernel, at.t + change), jnp.ones_like(at.error)
+        trust = jnp.zeros_like(at.t).at[self.rows.members].set(trust[:, None])
+        diagonal = self.coarse.col_diagonal
+
+        def system(x: Array) -> Array:
+            return diagonal * x + self.coarse.plan_dot(x)
+
+        def change(at: Scaled) -> Array:
+            sweep = to_fitted(kernel, at)
+            pull = diagonal * self.rows.means(sweep.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
+            smooth = self._interpolated(
+                conjugate_gradient(system, diagonal, pull, _COARSE_TOL, MAX_CG)
+            )
+            return trust * jnp.nan_to_num(sweep - smooth) + (1 - trust) * AVERAGING * sweep
+
+        return _accelerated(change, functools.partial(with_both, kernel), at, tol, corrected)
+
+
+def _accelerated(
+    change: Callable[[Scaled], Array],
+    point: Callable[[Array], Scaled],
+    at: Scaled,
+    tol: Array,
+    may_leap: Array | bool,
+) -> tuple[Scaled, Array]:
+    """Some passes as one step. Alone they diverge where the cells misjudge a weak link."""
+    shares, longest = at.col_sums / at.col_sums.sum(), jnp.ones_like(at.error)
+
+    def advance(state: State) -> State:
+        t, memory = state.at.t + change(state.at), state.memory
+        memory = memory._replace(filled=may_leap * memory.filled)
+        memory, leap = memory.extrapolate(state.at.t, t, lambda x: shares * x, longest)
+        at = point(t + leap.clip(-_LONGEST_MOVE, _LONGEST_MOVE))
+        return State(at=at, memory=memory, more=at.error > tol)
+
+    return repeat(advance, _PASSES, at=at, memory=Memory.empty(at.t), more=True).at, longest

@@ -76,7 +76,7 @@ class _Debiasing(Coupling):
         return Balanced(self.agreement.mass(logs, end.dual), end, accurate=end.error <= tol)
 
     def update(self, logs: Array, tuning: Any, mass: Array) -> tuple[Array, Array]:
-        """Coleman and Li's step for least squares in `d >= 0`, and where a plain sweep would go."""
+        """Coleman and Li's step for least squares in `d >= 0`, with the mass held."""
         kernel, d = self.kernel, self.measure(logs)
         sums = d * kernel.dot(d)
         pull, damping = mass - sums, abs(mass - sums) + roundoff(d) * sums
@@ -130,9 +130,8 @@ def debiased_value(agreement: Agreement, own: Form, logs: Array, dual: Dual, kno
     def value(params: Any, logs: Array) -> Array:
         coupling, *end = params
         d, epsilon = coupling.measure(logs), coupling.agreement.epsilon
-        return coupling.agreement.value(logs, *end) + epsilon / 2 * jnp.sum(
-            d * coupling.kernel.dot(d)
-        )
+        own_term = epsilon / 2 * jnp.sum(d * coupling.kernel.dot(d))
+        return coupling.agreement.value(logs, *end) + own_term
 
     params = _Debiasing(agreement, own, jnp.array(True)), dual, known
     return at_optimum(value, params, logs, value(*lax.stop_gradient((params, logs))))

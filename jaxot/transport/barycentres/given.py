@@ -103,10 +103,8 @@ def barycenter(
     options = Options(epsilon=epsilon, tol=tol, max_steps=max_steps).checked(dtype)
     sides = separable_sides(cost)
     result = _barycenter(costs, inputs, options, start, debias=bool(debias), sides=sides)
-    if (
-        sides
-        and np.shape(masses[0] if isinstance(masses, Sequence) else masses)[-len(sides) :] == sides
-    ):
+    shape = np.shape(masses[0]) if isinstance(masses, Sequence) else np.shape(masses)[1:]
+    if shape == sides:
         result = dataclasses.replace(result, mass=on_host(lambda m: m.reshape(sides), result.mass))
     return report(result)
 

@@ -19,6 +19,7 @@ from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal, Relaxed
 from jaxot.transport.distortion.spaces import Linearised, Matrices, Moments, Shortcut
 from jaxot.transport.exact import Transport, emd
+from jaxot.transport.solution import written_out
 
 _SETTLED = 0.3  # The move under which a plan keeps its basin. Leaps before it doubled the rounds.
 _SINGLE = 100  # Roundings of the costs' scale that a float32 product may be off: costs exceed it.
@@ -90,10 +91,10 @@ class Entropic(Coupling):
     def problem(self, linearised: Linearised) -> Problem:
         a, b, (cost, rows, cols, _) = self.objective.a, self.objective.b, linearised
         if self.rho is None:
-            return Problem(cost.stored_if_small(), Marginal(a), Marginal(b), self.epsilon)
+            return Problem(written_out(cost), Marginal(a), Marginal(b), self.epsilon)
         rho = jnp.broadcast_to(self.rho, (2,))
         sides = Relaxed(a, rho[0], -rows), Relaxed(b, rho[1], -cols)
-        return Problem(cost.stored_if_small(), *sides, self.epsilon)
+        return Problem(written_out(cost), *sides, self.epsilon)
 
     def value(self, linearised: Linearised, dual: Dual) -> Array:
         """The objective of the plan for this gradient, less the distortion of the move to it."""

@@ -31,7 +31,9 @@ from jaxot.transport.certificate import inner
 from jaxot.transport.distortion.couplings import Entropic, Exact, Objective
 from jaxot.transport.distortion.spaces import Matrices, Moments
 from jaxot.transport.distortion.starts import best_start
+from jaxot.transport.judges import judge_entropic
 from jaxot.transport.plans import PlanResult
+from jaxot.transport.solution import written_out
 
 _REL_EPSILON = 0.02  # The default, in the costs' scale. From 0.05 up a shape's thin axis is lost.
 _TOL = ByType(float32=1e-3, float64=1e-6)  # The default: the last digits come slowest.
@@ -48,7 +50,7 @@ class Correspondence(PlanResult):
         value: the objective, with its entropy and any penalties.
         distortion: `sum (left[i, k] - right[j, l])^2 P[i, j] P[k, l]`.
         epsilon: the regularisation that was used.
-        error: how far the plan is from stationary.
+        error: how far the plan is from stationary, or from its marginals.
         tol: the tolerance that was applied.
     """
 
@@ -64,7 +66,7 @@ class Correspondence(PlanResult):
     def _matrix(self) -> Form:
         if isinstance(self._plan, Form):
             return self._plan
-        return self._plan[0].on(self._plan[0].cost.stored_if_small()).plan(self._plan[1])
+        return self._plan[0].on(written_out(self._plan[0].cost)).plan(self._plan[1])
 
     def _listed(self) -> Form:
         return self._plan
@@ -77,8 +79,8 @@ class Correspondence(PlanResult):
 
 
 class _Call(NamedTuple):
-    left: Checked
-    right: Checked
+    left: Any
+    right: Any
     a: Array | None
     b: Array | None
     features: Checked | None
@@ -137,15 +139,17 @@ def gromov(
     options = options.checked(dtype)
     if exact and options.rho is not None:
         raise ValueError("rho needs a positive epsilon")
-    if init is not None:
-        is_result = isinstance(init, Correspondence)
-        init = init if is_result else as_array(init, dtype)
-        if (shape := (*init.f.shape, *init.g.shape) if is_result else init.shape) != (n, m):  # type: ignore[union-attr]
-            raise ValueError(f"init must be a plan of shape {(n, m)}, not {shape}")
+    start: Any = init if init is None or isinstance(init, Correspondence) else as_array(init, dtype)
+    if start is not None and _shape(start) != (n, m):
+        raise ValueError(f"init must be a plan of shape {(n, m)}, not {_shape(start)}")
     left, right, features = jax.tree.map(lambda leaf: as_array(leaf, dtype), costs)
     a, b = as_vector("a", a, n, dtype), as_vector("b", b, m, dtype)
-    call = _Call(left, right, a, b, features, as_scalar("alpha", alpha, dtype), options, init)  # type: ignore[arg-type]
+    call = _Call(left, right, a, b, features, as_scalar("alpha", alpha, dtype), options, start)
     return report(_gromov(call, exact=exact))
+
+
+def _shape(plan: Any) -> tuple[int, ...]:
+    return (*plan.f.shape, *plan.g.shape) if isinstance(plan, Correspondence) else plan.shape
 
 
 @program
@@ -162,36 +166,33 @@ def _gromov(call: _Call, *, exact: bool) -> Correspondence:
     if not exact:
         end = alternate(fixed, fixed.start(summary, g), tol, max_steps)
         numbers, plan = _entropic_answer(coupling, end)
+        problem = plan[0].on(written_out(plan[0].cost))
+        error = jnp.maximum(end.move, judge_entropic(problem, plan[1], a.sum(), tol, False).error)
     else:
         if init is None and isinstance(objective.spaces, Matrices):
             limit = jnp.minimum(max_steps, _WARM_UP[1])
             summary = alternate(fixed, fixed.start(summary), tol * 0 + _WARM_UP[0], limit).unknowns
         by_emd = Exact(fixed.objective, scale, is_uniform=call.a is None and call.b is None)
         end, epsilon = alternate(by_emd, by_emd.start(summary), tol, max_steps), 0 * tol
-        numbers, plan = _exact_answer(objective, end)
+        (numbers, plan), error = _exact_answer(objective, end), end.move
     f, g, value, distortion = numbers
     below = lax.stop_gradient(jnp.minimum(distortion, 0))  # Between copies its terms cancel.
     value, distortion = value - lax.stop_gradient(objective.alpha) * below, distortion - below
     shift = evening(f, g, a, b) if options.rho is None else 0
     f, g = jnp.where(a > 0, f - shift, 0), jnp.where(b > 0, g + shift, 0)
-    status = first_status(
-        (~jnp.isfinite(value) & (end.steps > 0), Status.PRECISION_LIMIT),
-        otherwise=end.status,
-        faults=faults,
+    is_rounded = (end.status == Status.CONVERGED.value) & ~((error <= tol) & jnp.isfinite(value))
+    status = first_status((is_rounded, Status.PRECISION_LIMIT), otherwise=end.status, faults=faults)
+    f, g, value, distortion, error, plan = poison(
+        (f, g, value, distortion, error, plan), any_fault(faults)
     )
-    *numbers, plan = poison(
-        (f, g, value, distortion, epsilon, end.move, tol, plan), any_fault(faults)
-    )
-    return Correspondence(status, end.steps, faults, *numbers, plan, lax.stop_gradient((a, b)))  # type: ignore[call-arg]
+    numbers = f, g, value, distortion, epsilon, error, tol
+    return Correspondence(status, end.steps, faults, *numbers, plan, lax.stop_gradient((a, b)))
 
 
 def _resolved(call: _Call) -> tuple[Objective, Array, Faults]:
     """The objective, the scale of its gradient, and what is wrong with any value."""
-    (n, _, dtype), m, rho = (
-        shape_and_type(call.left),
-        shape_and_type(call.right)[0],
-        call.options.rho,
-    )
+    (n, _, dtype), m = shape_and_type(call.left), shape_and_type(call.right)[0]
+    rho = call.options.rho
     balanced = rho is None or jnp.all(rho == jnp.inf)
     a, b, faults = resolve_weights(call.a, call.b, (n, m), dtype, balanced)
 
@@ -214,11 +215,7 @@ def _resolved(call: _Call) -> tuple[Objective, Array, Faults]:
     for side in (side for side in (left, right) if isinstance(side, Blockwise)):
         differ = jnp.any(abs(side.x - side.y) > 0)
         faults.append(Fault("left and right need a cloud with itself, as in Points(x, x)", differ))
-    features, alpha, scale = (
-        None,
-        jnp.ones((), dtype),
-        lax.stop_gradient(a.sum()) * spaces.scale(a, b),
-    )
+    features, alpha, scale = None, jnp.ones((), dtype), a.sum() * spaces.scale(a, b)
     if call.features is not None:
         features, alpha = form(call.features, a, b), call.alpha
         scale = alpha * scale + (1 - alpha) * spread_and_offsets(features, a, b)[0]
@@ -233,45 +230,35 @@ def _start(coupling: Entropic, init: Any) -> tuple[Array, Array | None]:
     """A summary, and a column potential if there is one."""
     objective = coupling.objective
     if init is None:
-        return best_start(coupling) if isinstance(
-            objective.spaces, Moments
-        ) else objective.start, None
-    is_result = isinstance(init, Correspondence)
-    live = [(weights > 0).astype(weights.dtype) for weights in (objective.a, objective.b)]
+        has_axes = isinstance(objective.spaces, Moments)
+        return best_start(coupling) if has_axes else objective.start, None
+    is_result, dtype = isinstance(init, Correspondence), objective.a.dtype
+    live = [(weights > 0).astype(dtype) for weights in (objective.a, objective.b)]
     plan = (init._matrix() if is_result else Dense(init)).scaled(*live)
-    summary = objective.spaces.summary(plan).astype(objective.a.dtype)
-    return jnp.where(
-        jnp.isfinite(summary).all(), summary, objective.start
-    ), init.g if is_result else None
+    summary = objective.spaces.summary(plan).astype(dtype)
+    summary = jnp.where(jnp.isfinite(summary).all(), summary, objective.start)
+    return summary, init.g.astype(dtype) if is_result else None
 
 
 def _entropic_answer(coupling: Entropic, end: Iterate) -> tuple[Any, Any]:
     """Both potentials, the value and the distortion; and the plan. All have their derivatives."""
-    known, dual = (
-        lax.stop_gradient(coupling.objective).fused(end.memo.distortion),
-        end.memo.progress.dual,
-    )
+    fixed, dual = lax.stop_gradient(coupling), end.memo.progress.dual
+    known = fixed.objective.fused(end.memo.distortion)
 
     def residual(params: tuple[Entropic, Dual], summary: Array) -> Array:
         objective = params[0].objective
         problem = params[0].problem(objective.linearised(summary)).floored()
         return summary - objective.spaces.summary(differentiable_plan(problem, params[1]))
 
-    def linearised(summary: Array) -> Any:
-        return _as_known(Objective.linearised, (coupling.objective, summary), known)
-
     def value(coupling: Entropic, root: tuple[Array, Dual]) -> Array:
         return coupling.value(coupling.objective.linearised(root[0]), root[1])
 
     summary = implicit(residual, None, (coupling, dual), end.planned)
-    own = linearised(summary)
+    own = _as_known(Objective.linearised, (coupling.objective, summary), known)
     problem = coupling.problem(own)
-    for_plan, sided = (
-        differentiable(problem.floored(), dual, for_plan=use) for use in (True, False)
-    )
-    total = at_optimum(
-        value, coupling, (summary, for_plan), lax.stop_gradient(coupling).value(known, dual)
-    )
+    for_plan = differentiable(problem.floored(), dual, "forward", for_plan=True)
+    sided = differentiable(problem.floored(), dual, "forward")
+    total = at_optimum(value, coupling, (summary, for_plan), fixed.value(known, dual))
     f, g = sided.potentials(coupling.epsilon)
     return (f + own.rows, g + own.cols, total, own.distortion), (problem.on(own.cost), for_plan)
 
