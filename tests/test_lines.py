@@ -10,6 +10,7 @@ from scipy.stats import rankdata
 
 import jaxot
 from jaxot import Points
+from jaxot.core.arrays import rising_order
 
 X, Y, A, B = clouds(0)
 KEY = jax.random.key(0)
@@ -31,6 +32,13 @@ def test_emd_on_a_line_is_that_of_pot_and_certified(metric):
         assert (f[:, None] + g <= cost + 1e-7)[a > 0].all()
         assert relative_error((plan.sum(1), plan.sum(0)), (a, b)) < 1e-12
         assert result.steps == 0
+
+
+@pytest.mark.parametrize("far", [1.0, 1e15, 1.7e308])
+def test_points_that_differ_in_their_last_bits_are_put_in_order(far):
+    close = 1 + np.finfo(float).eps * np.arange(50)
+    values = np.random.default_rng(0).permutation(np.r_[close, close, -far, far, np.inf])
+    assert jax.jit(rising_order)(values).tolist() == np.argsort(values, stable=True).tolist()
 
 
 def test_tails_below_the_rounding_of_the_running_sums_leave_the_bound_tight():

@@ -9,7 +9,7 @@ from jaxot.core.programs import forget_programs
 from jaxot.costs import blockwise as forms
 from jaxot.engine import two_level
 
-X, Y, A, B = clouds(0, 500, 400, 2)
+X, Y, A, B = clouds(0, 500, 500, 2)
 
 
 def loss(x, y, a, epsilon):

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxot.core.numerics import indices, matmul
 from jaxot.core.sharding import is_on_mesh
+from jaxot.core.trees import State, repeat
 
 UNROLLED_DIMENSIONS = 8  # Up to here a sum over coordinates is written out. Not tuned.
 MANY_READERS = 16  # Points that must read a cloud for a copy by axis to pay. Not tuned.
@@ -175,13 +176,25 @@ def rising_order(values: Array) -> Array:
     def by_digits() -> Array:
         raw = lax.bitcast_convert_type(values, f"uint{bits}")
         ranks = jnp.where(raw >> bits - 1, ~raw, raw | raw.dtype.type(1 << bits - 1))
+        digits = [ranks >> shift & raw.dtype.type(2**width - 1) for shift in range(0, bits, width)]
+        if bits == 64:  # Its place in the range mostly tells a value from all others, in one sort.
+            finite = jnp.isfinite(values)
+            low, high = (
+                values.min(where=finite, initial=np.inf),
+                values.max(where=finite, initial=-np.inf),
+            )
+            digits.insert(0, ((values - low) * (2**width / 2 / (high - low))).clip(0, 2**width - 1))
+        table = jnp.stack([digit.astype(wide) for digit in digits])
 
-        def by_digit(order: Array, shift: Array) -> tuple[Array, None]:
-            digits = (take(ranks, order) >> shift & raw.dtype.type(2**width - 1)).astype(wide)
-            keys = jnp.sort(digits << depth | indices(size), stable=False)
-            return take(order, (keys & 2**depth - 1).astype(jnp.int32)), None
+        def by_digit(old: State) -> State:
+            digit = take(take(table, old.count), old.order)
+            keys = jnp.sort(digit << depth | indices(size), stable=False)
+            order = take(old.order, (keys & 2**depth - 1).astype(jnp.int32))
+            return State(
+                order=order, more=jnp.any(take(ranks, order[1:]) < take(ranks, order[:-1]))
+            )
 
-        return lax.scan(by_digit, indices(size), jnp.arange(0, bits, width, dtype=raw.dtype))[0]
+        return repeat(by_digit, len(digits), order=indices(size), more=True).order
 
     return lax.platform_dependent(
         cpu=by_digits, default=lambda: lax.sort_key_val(values, indices(size))[1]

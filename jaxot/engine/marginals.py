@@ -172,7 +172,7 @@ class Relaxed(Marginal):
         return super().cap(jnp.minimum(potential, self.origin + vanished * self.rho))
 
     def share(self, sums: Array) -> Array:
-        return jnp.clip(sums.sum() / self.weights.sum(), tiny(sums) ** 0.6, 1)
+        return jnp.clip(sums.sum() / self.weights.sum(), tiny(sums) ** 0.85, 1)
 
     def _potential(self, s: Array | float) -> Array:
         """0 for padding, whose potential may lie far under the origin."""

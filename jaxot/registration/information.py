@@ -1,6 +1,7 @@
 """How firmly the matches fix a pose: the inverse of its covariance."""
 
-import jax
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,7 +11,7 @@ from jaxot.core.trees import pytree, static
 from jaxot.registration import planes
 from jaxot.registration.geometry import Cloud, dot, with_ones
 from jaxot.registration.models import Model
-from jaxot.registration.updates import Pull
+from jaxot.registration.updates import Pull, bent, inner_products
 
 
 @pytree
@@ -34,14 +35,7 @@ class Stiffness:
 
     def between(self, directions: Array) -> Array:
         """The inner products of (k, p, d) changes of the identity pose."""
-
-        def bent(change: Array) -> Array:
-            if self.moments.ndim == 2:
-                return matmul(self.moments, change)
-            return jnp.sum(self.moments * change[:, None], (1, 3))
-
-        flat = directions.reshape(len(directions), -1)
-        products = matmul(flat, jax.vmap(bent)(directions).reshape(flat.shape).T)
+        products = inner_products(functools.partial(bent, self.moments), directions)
         return (products + products.T) / 2
 
 

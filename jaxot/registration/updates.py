@@ -1,5 +1,6 @@
 """The pose that best fits a fixed plan: in closed form, by Gauss-Newton, or by an optimiser."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -61,21 +62,32 @@ class Pull(NamedTuple):
         gram = matmul(rows.T, rows)
         if self.metric is None:
             gram += matmul(self.features.T * self.mass, self.features)
-            return lambda change: matmul(gram, change)
+            return functools.partial(bent, gram)
         # The curvature only steers, so float32 does.
         blocks = Pull(*map(jnp.float32, self)).moments().astype(pose.dtype)
-        return lambda change: matmul(gram, change) + jnp.sum(blocks * change[:, None], (1, 3))
+        return lambda change: bent(gram, change) + bent(blocks, change)
 
     def hessian(self, model: Model, pose: Array) -> Array:
         """The Gauss-Newton matrix in the coordinates of `model.change`."""
-        directions = model.directions(pose)
-        bent = jax.vmap(self.curvature(model, pose))(directions)
-        return matmul(directions.reshape(len(bent), -1), bent.reshape(len(bent), -1).T)
+        return inner_products(self.curvature(model, pose), model.directions(pose))
 
     def whitening(self, model: Model, pose: Array) -> Array:
         """Columns of coordinates in which the `hessian` is the identity, and 0 for free motions."""
         values, axes = jnp.linalg.eigh(self.hessian(model, pose))
         return axes * jnp.where(values > 16 * roundoff(pose) * values[-1], lax.rsqrt(values), 0)
+
+
+def bent(moments: Array, change: Array) -> Array:
+    """(p, p) or (p, p, d, d) moments, as a matrix, times a (p, d) change of pose."""
+    if moments.ndim == 2:
+        return matmul(moments, change)
+    return jnp.sum(moments * change[:, None], (1, 3))
+
+
+def inner_products(bend: Callable[[Array], Array], directions: Array) -> Array:
+    """Those of (k, p, d) changes of pose, under the matrix `bend`."""
+    flat = directions.reshape(len(directions), -1)
+    return matmul(flat, jax.vmap(bend)(directions).reshape(flat.shape).T)
 
 
 def _upper(size: int) -> tuple[list[tuple[int, int]], np.ndarray]:

@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,9 +14,10 @@ from jax.typing import ArrayLike
 from jaxot.core.buckets import buckets, is_plain
 from jaxot.core.checks import Maybe, given_or
 from jaxot.core.programs import sparse_beyond
-from jaxot.core.sharding import on_any_mesh, sharded_like, whole
+from jaxot.core.sharding import is_on_mesh, on_any_mesh, sharded_like, whole
 from jaxot.core.status import report
 from jaxot.core.trees import poison
+from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.inputs import as_points, as_start
 from jaxot.costs.metrics import Metric, is_builtin, sqeuclidean
 from jaxot.costs.types import Points
@@ -22,7 +25,7 @@ from jaxot.engine.attempts import Effort
 from jaxot.engine.options import LOOSEST_TOL, Options
 from jaxot.engine.order import DENSE_SIDE
 from jaxot.transport.call import Call
-from jaxot.transport.entropic import Answer, solve_checked
+from jaxot.transport.entropic import solve_checked
 from jaxot.transport.solution import Solution
 from jaxot.transport.sparse import capacity
 
@@ -98,12 +101,14 @@ def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, 
     definite = is_builtin(cost.metric) and not jnp.ndim(given_or(options.rho, 0))
     fast = definite and options.method == "auto" and options.support is None
 
-    def with_itself(cloud: Array, weights: Array, start: Any) -> Answer:
+    def with_itself(cloud: Array, weights: Array, start: Any) -> Call:
         own = dataclasses.replace(cost, x=cloud, y=whole(cloud))
-        inputs = Call(own, weights, whole(weights), start, options)
-        return solve_checked(inputs, effort=effort, is_self=fast)
+        return Call(own, weights, whole(weights), start, options)
 
-    answers = across, with_itself(x, a, starts[0]), with_itself(sharded_like(y, x), b, starts[1])
+    calls = with_itself(x, a, starts[0]), with_itself(sharded_like(y, x), b, starts[1])
+    ends = _in_one_loop(calls, effort) if fast else (None, None)
+    own = functools.partial(solve_checked, effort=effort, is_self=fast)
+    answers = across, *map(own, calls, ends)
     solutions = [answer.solution for answer in answers]
     # The constants of the three values cancel against the term for unequal masses.
     value = across.objective - (answers[1].objective + answers[2].objective) / 2
@@ -119,3 +124,15 @@ def _divergence(starts: list[Any], call: Call, *, effort: Effort) -> tuple[Any, 
     ]
     unsettled = jnp.array([answer.unsettled for answer in answers]).any()
     return (value, poison(value, ~jnp.array(usable).all()), tuple(solutions)), unsettled
+
+
+def _in_one_loop(calls: tuple[Call, Call], effort: Effort) -> Any:
+    """The ends of two large walks of one shape, which saves a fifth of the time to compile."""
+    first, second = (jax.tree.map(jnp.shape, call) for call in calls)
+    cloud = calls[0].cost.x
+    is_alike = jax.tree.flatten(first) == jax.tree.flatten(second)
+    if not is_alike or Blockwise(cloud, cloud).is_storable or is_on_mesh(calls):
+        return None, None
+    both = lax.stop_gradient(jax.tree.map(lambda *leaves: jnp.stack(leaves), *calls))
+    ends = lax.map(lambda call: solve_checked(call, effort=effort, is_self=True).end, both)
+    return [jax.tree.map(operator.itemgetter(k), ends) for k in range(2)]

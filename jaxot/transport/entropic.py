@@ -133,6 +133,7 @@ class Answer(NamedTuple):
     resolved: Array
     """Whether that survived the rounding of the potentials."""
     unsettled: Array
+    end: Progress
 
 
 @sparse_beyond(DENSE_SIDE)
@@ -143,8 +144,12 @@ def _solve(call: Call, *, effort: Effort) -> tuple[Solution, Array]:
 
 
 @program
-def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answer:
-    """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself."""
+def solve_checked(
+    call: Call, end: Progress | None = None, *, effort: Effort, is_self: bool = False
+) -> Answer:
+    """`solve` on checked arguments. `is_self` promises a built-in metric from a cloud to itself,
+    and the `end` of that walk may be known.
+    """
     form, a, b, faults = call.resolved()
     options, init, rho, epsilon = call.options, call.init, call.options.rho, call.options.epsilon
     forbids = may_forbid(call.cost)
@@ -174,7 +179,9 @@ def solve_checked(call: Call, *, effort: Effort, is_self: bool = False) -> Answe
 
     if is_self:
         start, solved = Progress.at(problem, cold, options.history), problem
-        reached = Reached(balance_self_from_merged(problem, options, start, aim, max_steps, init))
+        reached = Reached(
+            end or balance_self_from_merged(problem, options, start, aim, max_steps, init)
+        )
         verdict = judge_symmetric(problem, reached.progress.dual, tol)
     else:
         # Distances between points of equal weight need no careful walk. Blockwise ones have no
@@ -258,4 +265,5 @@ def _answer(
         _blocks=reached.blocks,
         _dual=dual._replace(s=s),
     )
-    return Answer(solution, weights, objective, verdict.resolved, jnp.asarray(reached.unsettled))
+    unsettled = jnp.asarray(reached.unsettled)
+    return Answer(solution, weights, objective, verdict.resolved, unsettled, progress)
