@@ -120,6 +120,7 @@ def gromov(
         max_steps: bound on the rounds, each of which solves one transport.
         init: an earlier result, or an (n, m) plan, to start from.
 
+    >>> from jaxot import Points
     >>> x = jnp.array([0.0, 1.0, 3.0])
     >>> gromov(Points(x, x), Points(-x[::-1], -x[::-1])).plan().argmax(1).tolist()
     [2, 1, 0]
