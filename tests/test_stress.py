@@ -26,12 +26,22 @@ def test_a_slice_of_the_stress_run(name):
 
 @pytest.mark.parametrize(
     ("name", "dtype", "seeds"),
-    [("solve 2-D dense", np.float32, [2096]), ("divergence 20-D dense", np.float64, [2053, 2081])],
+    [
+        ("solve 2-D dense", np.float32, [2096]),
+        ("solve Grid dense", np.float32, [1022, 1213, 2843, 3807]),
+        ("divergence 20-D dense", np.float64, [2053, 2081]),
+    ],
 )
 def test_costs_that_are_computed_anew_give_the_plan_that_was_judged(name, dtype, seeds):
     """On these problems one rounding of a cost moves the marginals past the tolerance."""
     (route,) = (route for route in ROUTES if str(route) == name)
     assert run(route, dtype, seeds) == {"converged": len(seeds)}
+
+
+def test_a_relaxed_side_with_tails_is_not_converged_and_wrong():
+    """Here the shares of light lines underflow in float32."""
+    (route,) = (route for route in ROUTES if str(route) == "solve array dense rho")
+    assert run(route, np.float32, [1085])["WRONG"] == 0
 
 
 def test_partial_plans_with_light_tails_are_not_converged_and_wrong():

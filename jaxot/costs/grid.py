@@ -23,7 +23,8 @@ from jaxot.costs.forms import OVERFLOW, Entrywise, Form
 # The exponent up to which scalings that are split off a kernel hide no entry that matters: the
 # type's range, less the driver's drift and the type's digits.
 _SPLIT_RANGE = ByType(float32=30, float64=500)
-_UNROLLED = 8  # Cells of an axis that one turn of a loop visits.
+_TERMS = 8  # The parts of a potential, and their sums, stay within this multiple of the largest.
+_UNROLLED = 16  # Cells of an axis in one turn of a loop. 8 runs up to 3 times as long.
 
 
 @pytree
@@ -72,10 +73,13 @@ def _transforms(costs: list[Array], g: Array) -> list[Array]:
     found = [-g]
     for cost in costs:
         slices = found[-1].reshape(len(cost), -1)
-        found.append(
-            _folded(jnp.minimum, jnp.inf, lambda c, h: h[:, None] + c, cost.T, slices).ravel()
-        )
+        found.append(_folded(_less, jnp.inf, lambda c, h: h[:, None] + c, cost.T, slices).ravel())
     return found[1:]
+
+
+def _less(x: Array, y: Array) -> Array:
+    """Twice as fast as `jnp.minimum`, which looks for NaN. The judges see a potential's own."""
+    return jnp.where(x < y, x, y)
 
 
 def _folded(join: Any, start: float, term: Callable[..., Array], *lines: Array) -> Array:
@@ -84,6 +88,18 @@ def _folded(join: Any, start: float, term: Callable[..., Array], *lines: Array) 
     like = jax.eval_shape(term, *(line[0] for line in lines))
     total = jnp.full(like.shape, start, like.dtype)
     return lax.scan(lambda t, line: (join(t, term(*line)), None), total, lines, unroll=_UNROLLED)[0]
+
+
+def _rounding_down(*sizes: Array) -> Callable[[Array], Array]:
+    """To multiples of a power of two, so that a few numbers of these sizes add up exactly."""
+    largest = sum(jnp.max(abs(v), where=v > -jnp.inf, initial=0) for v in lax.stop_gradient(sizes))
+    grain = jnp.spacing(_TERMS * largest)
+
+    def rounded(v: Array) -> Array:
+        v = lax.stop_gradient(v)
+        return v - jnp.fmod(jnp.where(jnp.isfinite(v), v, 0), grain) - grain
+
+    return rounded
 
 
 @pytree
@@ -96,22 +112,26 @@ class _Split:
 
     @classmethod
     def of(cls, costs: list[Array], f: Array, g: Array, epsilon: Array) -> tuple["_Split", Array]:
-        """The kernels absorb the part of `g` that is a sum over the axes. Does the rest fit?"""
+        """The kernels absorb the part of `g` that is a sum over the axes. Does the rest fit?
+
+        The parts add up exactly, or the plan would round with the potentials and not the costs.
+        """
         cells = lax.stop_gradient(g).reshape([len(cost) for cost in costs])
-        live, kernels = cells > -jnp.inf, []
-        rows, cols = f.reshape(cells.shape), g.reshape(cells.shape)
+        live, kernels, row_part, col_part = cells > -jnp.inf, [], 0, 0
+        below = _rounding_down(f, g, epsilon)
         for axis, cost in enumerate(costs):
             others = tuple(other for other in range(len(costs)) if other != axis)
-            rest, count = lax.stop_gradient(cols), live.sum(others, dtype=g.dtype)
-            mean = ratio(jnp.where(live, rest, 0).sum(others), count)
-            reduced = jnp.where(count > 0, cost - mean, jnp.inf)
-            least = lax.stop_gradient(reduced).min(1)
-            kernels.append(_exp(least[:, None] - reduced, epsilon))
-            rows, cols = rows - jnp.expand_dims(least, others), cols - jnp.expand_dims(mean, others)
-        top, most = lax.stop_gradient(cols).max(), _SPLIT_RANGE.of(g.dtype)
-        fits = in_all_members(lax.stop_gradient(rows.max() + top - most * epsilon) < 0)
-        rows, cols = _exp(rows.ravel() + top, epsilon, most), _exp(cols.ravel() - top, epsilon)
-        return cls(rows, kernels, cols), fits
+            count = live.sum(others, dtype=g.dtype)
+            mean = below(ratio(jnp.where(live, cells - col_part, 0).sum(others), count))
+            least = below(jnp.min(cost - mean, 1, where=count > 0, initial=jnp.inf))
+            exponent = jnp.where(count > 0, (least[:, None] + mean) - cost, -jnp.inf)
+            kernels.append(_exp(exponent, epsilon))
+            row_part += jnp.expand_dims(least, others)
+            col_part += jnp.expand_dims(mean, others)
+        top, most = -below(jnp.min(col_part - cells)), _SPLIT_RANGE.of(g.dtype)
+        rows, cols = f - jnp.ravel(row_part - top), g - jnp.ravel(col_part + top)
+        fits = in_all_members(lax.stop_gradient(rows.max() - most * epsilon) < 0)
+        return cls(_exp(rows, epsilon, most), kernels, _exp(cols, epsilon)), fits
 
     def apply(self, v: Array, transposed: bool) -> Array:
         first, last = (self.rows, self.cols) if transposed else (self.cols, self.rows)
@@ -119,6 +139,9 @@ class _Split:
         for kernel in self.kernels:
             v = matmul(v.reshape(len(kernel), -1).T, kernel if transposed else kernel.T)
         return last * v.ravel()
+
+    def todense(self) -> Array:
+        return self.rows[:, None] * functools.reduce(jnp.kron, self.kernels) * self.cols
 
 
 @pytree
@@ -130,17 +153,33 @@ class _Chain:
     """That of the columns, its c-transform after each axis but the last, and that of the rows."""
     epsilon: Array
 
-    def apply(self, v: Array, transposed: bool) -> Array:
+    def _factors(self) -> list[tuple[Array, Array, Array]]:
+        """For each axis its costs, and the potentials after and before its pass."""
         g, *between, f = self.potentials
         ins = [g, *(-h for h in between)]
         outs = [*(jnp.where(h < jnp.inf, h, -jnp.inf) for h in between), f]
+        return list(zip(self.costs, outs, ins, strict=True))
 
+    def todense(self) -> Array:
+        """A factor depends on the row's axes up to its own, and on the column's from there."""
+        n, before = len(self.potentials[0]), 1
+        matrix = jnp.ones((n, n), self.epsilon.dtype)
+        for cost, out, potential in self._factors():
+            size, after = len(cost), n // before // len(cost)
+            out = out.reshape(after, before, size).transpose(1, 2, 0)[:, :, None]
+            potential = potential.reshape(size, after, before).transpose(2, 0, 1)[:, None]
+            factor = _exp((out + potential) - cost[..., None], self.epsilon)
+            matrix = matrix.reshape(before * size, -1, size * after) * factor.reshape(
+                before * size, 1, -1
+            )
+            before *= size
+        return matrix.reshape(n, n)
+
+    def apply(self, v: Array, transposed: bool) -> Array:
         def term(out: Array, cost: Array, potential: Array, v: Array) -> Array:
             return _exp((out + potential) - cost, self.epsilon) * v
 
-        for cost, out, potential in list(zip(self.costs, outs, ins, strict=True))[
-            :: -1 if transposed else 1
-        ]:
+        for cost, out, potential in self._factors()[:: -1 if transposed else 1]:
             size = len(cost)
             out, potential = out.reshape(-1, size), potential.reshape(size, -1)
             if transposed:
@@ -244,7 +283,9 @@ class _Product(Form):
         return self._entries().map(function, u, v)
 
     def todense(self) -> Array:
-        return self._entries().todense()
+        """From the factors that the products use, so that its sums round as theirs do."""
+        matrix = self.u[:, None] * lax.cond(self._splits, self.split.todense, self.chain.todense)
+        return matrix * self.v * (self.cost.todense() if self.priced else 1)
 
     def columns_at(self, cols: Array) -> Array:
         return self._entries().columns_at(cols)
