@@ -14,7 +14,7 @@ from jaxot.core.status import Status, first_status
 from jaxot.core.trees import State, repeat
 from jaxot.costs.forms import Form
 from jaxot.engine.acceleration import Memory
-from jaxot.engine.attempts import Effort, Task
+from jaxot.engine.attempts import PLAIN, Task
 from jaxot.engine.driver import History, Progress, stage
 from jaxot.engine.implicit import differentiable, implicit
 from jaxot.engine.kernel import Dual, Problem
@@ -128,7 +128,7 @@ def newton(before: Iterate, tol: Array) -> Callable[[Problem, Progress], Progres
 def along_path(problem: Problem, g: Any, scale: Array, before: Iterate, tol: Array) -> Progress:
     """Likewise for a cost of this `scale` that may have leapt, from an optional potential."""
     cold = jnp.zeros_like(problem.cols.weights)
-    task = Task(Options(), scale, cold, g, False, False, Effort(search=False, retry=False))
+    task = Task(Options(), scale, cold, g, False, False, PLAIN)
     return solve_from_merged(task, problem.floored(), _goal(before, tol), jnp.int32(_PATH_STEPS))[0]
 
 

@@ -42,6 +42,7 @@ class Effort(NamedTuple):
     """Of the simplex method, for uneven clouds. Without `retry`, nothing else is compiled."""
 
 
+PLAIN = Effort(search=False, retry=False)
 THOROUGH = Effort(search=True, retry=True)
 ONLY_PIVOTS = Effort(search=False, retry=False, pivots=True)
 

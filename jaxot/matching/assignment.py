@@ -23,7 +23,7 @@ from jaxot.costs.inputs import Checked, Cost, as_cost, may_forbid, negated, shap
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.padding import padded_cost
 from jaxot.costs.types import Edges, Points
-from jaxot.engine.attempts import ONLY_PIVOTS, THOROUGH, Effort, escalate
+from jaxot.engine.attempts import ONLY_PIVOTS, PLAIN, THOROUGH, Effort, escalate
 from jaxot.engine.order import DENSE_SIDE
 from jaxot.matching.gates import Gates
 from jaxot.matching.judge import Certificate, judge_matching
@@ -120,7 +120,7 @@ def assign(
     def core(effort: Effort) -> tuple[Assignment, Array]:
         return _assign(*inputs, None, effort=effort, **statics)
 
-    first = THOROUGH if small else Effort(search=False, retry=False)
+    first = THOROUGH if small else PLAIN
     may_pair_all = n == m or any(mask is not None for mask in masks)
     if plain:
         may_pair_all = not small and np.count_nonzero(inputs[1]) == np.count_nonzero(inputs[2])

@@ -70,7 +70,7 @@ class _Debiasing(Coupling):
     def balance(self, logs: Array, tuning: Any, before: Iterate, tol: Array) -> Balanced:
         g = before.memo.dual.potentials(tuning.epsilon)[1]
         goal = jnp.clip(0.02 * before.move, tol / 10, 1e-2)
-        end = self.agreement.solved(
+        end, _ = self.agreement.solved(
             logs, Maybe(g, self.warm | (before.steps > 0)), goal, _NEWTON_STEPS
         )
         return Balanced(self.agreement.mass(logs, end.dual), end, accurate=end.error <= tol)

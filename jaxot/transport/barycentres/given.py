@@ -1,6 +1,7 @@
 """The barycentre on a given support."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -27,6 +28,7 @@ from jaxot.costs.inputs import (
 )
 from jaxot.costs.stack import Stack
 from jaxot.costs.types import Edges, Grid, Points
+from jaxot.engine.attempts import PLAIN, Effort, escalate
 from jaxot.engine.options import Options
 from jaxot.transport.barycentres.debiasing import DEBIASED_TOL, debiased, debiased_value, own_cost
 from jaxot.transport.barycentres.inputs import Inputs, stacked_costs
@@ -102,7 +104,9 @@ def barycenter(
         raise ValueError("init must be an earlier barycentre, of inputs of the same sizes")
     options = Options(epsilon=epsilon, tol=tol, max_steps=max_steps).checked(dtype)
     sides = separable_sides(cost)
-    result = _barycenter(costs, inputs, options, start, debias=bool(debias), sides=sides)
+    call = costs, inputs, options, start
+    core = functools.partial(_barycenter, *call, debias=bool(debias), sides=sides)
+    result = escalate(lambda effort: core(effort=effort), PLAIN, call)
     shape = np.shape(masses[0]) if isinstance(masses, Sequence) else np.shape(masses)[1:]
     if shape == sides:
         result = dataclasses.replace(result, mass=on_host(lambda m: m.reshape(sides), result.mass))
@@ -128,8 +132,16 @@ def _flattened(cost: Any, masses: Any) -> Any:
 @program
 @on_any_mesh
 def _barycenter(
-    costs: list[Checked], given: Inputs, options: Options, start: Any, *, debias: bool, sides: Any
-) -> Barycenter:
+    costs: list[Checked],
+    given: Inputs,
+    options: Options,
+    start: Any,
+    *,
+    debias: bool,
+    sides: Any,
+    effort: Effort,
+) -> tuple[Barycenter, Array]:
+    """Also whether more effort could mend it."""
     inputs, total, faults = given.resolved()
     stack, cost_faults = stacked_costs(costs, inputs.masses > 0, sides)
     reached = _reached(stack, inputs, any(map(may_forbid, costs)))
@@ -146,10 +158,12 @@ def _barycenter(
     max_steps = options.step_limit(stack, faults) * reached.any()
     if debias:
         logs, progress, excess = debiased(agreement, own, g, logs, tol, max_steps)
+        unsettled = jnp.array(False)
     else:
         goal = given_or(options.tol, tol * (0.01 if tol.dtype == jnp.float64 else 0.2))
         logs, excess = jnp.zeros_like(logs), jnp.zeros_like(tol)
-        progress = agreement.solved(logs, g, jnp.minimum(goal, with_margin(tol)), max_steps)
+        goal = jnp.minimum(goal, with_margin(tol))
+        progress, unsettled = agreement.solved(logs, g, goal, max_steps, effort)
     one, problem = jnp.ones_like(tol), agreement.problem(logs)
     verdict = judge_entropic(problem, progress.dual, one, tol, is_missing(options.tol))
     end, mass = (logs, progress.dual, verdict.objective), agreement.mass(logs, progress.dual)
@@ -166,9 +180,10 @@ def _barycenter(
     numbers = total * mass, total * given.weights.sum() * value, error
     mass, value, error = poison(numbers, any_fault(faults))
     start = lax.stop_gradient((progress.dual.potentials(epsilon)[1], logs))
-    return Barycenter(
+    found = Barycenter(
         status, progress.steps, faults, mass, value, epsilon, error, verdict.tol, start
     )
+    return found, unsettled & (status != Status.CONVERGED.value)
 
 
 def _reached(stack: Stack, inputs: Inputs, forbids: bool) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxot.core.trees import pytree
 from jaxot.costs.stack import Stack
-from jaxot.engine.attempts import Effort, Task
+from jaxot.engine.attempts import PLAIN, Effort, Task
 from jaxot.engine.driver import Progress
 from jaxot.engine.implicit import at_optimum, differentiable_columns
 from jaxot.engine.kernel import Dual, Problem
@@ -34,10 +34,16 @@ class Agreement:
         rows = Shared.of(self.inputs.weights, jax.nn.softmax(logs, where=self.reached))
         return Problem(self.cost, rows, Marginal(self.inputs.together), self.epsilon)
 
-    def solved(self, logs: Array, g: Any, tol: Array, max_steps: Any) -> Progress:
-        """From the inputs' potential `g`, if there is one. It has no derivative."""
-        task = Task(Options(), self.scale, self.cold, g, False, False, Effort(False, False))
-        return task.solve(self.problem(logs).floored(), tol, max_steps)[0]
+    def solved(
+        self, logs: Array, g: Any, tol: Array, max_steps: Any, effort: Effort | None = None
+    ) -> tuple[Progress, Array]:
+        """`Task.solve` from the inputs' potential `g`, if there is one. It has no derivative.
+
+        Given an `effort`, the walk gives up in time for a careful one.
+        """
+        hasty = effort is not None
+        task = Task(Options(), self.scale, self.cold, g, False, hasty, effort or PLAIN)
+        return task.solve(self.problem(logs).floored(), tol, max_steps)
 
     def mass(self, logs: Array, dual: Dual, diff: str = "reverse") -> Array:
         """The barycentre, with its derivatives."""
