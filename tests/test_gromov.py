@@ -107,6 +107,26 @@ def test_no_entropy_leaves_no_better_plan_for_the_gradient(clouds):
     assert slope @ change == pytest.approx(float(moved), rel=1e-4)  # Each value has emd's gap.
 
 
+@pytest.mark.parametrize(("dtype", "pivots"), [(np.float64, 1), (np.float32, 1), (np.float64, 0)])
+def test_rounds_without_entropy_end_on_padded_and_tied_costs(dtype, pivots, monkeypatch):
+    """Each round pivots from the last one's basis or, as on an accelerator, calls `emd`."""
+    monkeypatch.setenv("JAXOT_ONE_KERNEL", str(pivots))
+    random, n, m = np.random.default_rng(1), 40, 33 + pivots  # A shape for each program.
+    x, y = random.normal(size=(6, n, 2)), random.normal(size=(6, m, 2))
+    x[::2], y[::2] = x[::2].round(), y[::2].round()
+    left, right = (np.linalg.norm(p[:, None] - p[:, :, None], axis=-1) for p in (x, y))
+    a, b = (random.random((6, k)) * (random.random((6, k)) < 0.8) for k in (n, m))
+    inputs = [dtype(part) for part in (left, right, (a.T / a.sum(1)).T, (b.T / b.sum(1)).T)]
+    found = jax.vmap(lambda *given: gromov(*given, epsilon=0))(*inputs)
+    assert found.converged.all()
+    slack = 1e-5 if dtype == np.float64 else 3e-3
+    for plan, *given in zip(np.float64(jax.vmap(type(found).plan)(found)), *inputs, strict=True):
+        sums = plan.sum(1), plan.sum(0)
+        assert_allclose(np.concatenate(sums), np.concatenate(given[2:]), atol=slack / 1000)
+        gradient = np.einsum("ijkl,kl", (given[0][:, None, :, None] - given[1][:, None]) ** 2, plan)
+        assert np.sum(gradient * plan) == pytest.approx(ot.emd2(*sums, gradient), rel=slack)
+
+
 @pytest.mark.parametrize("clouds", [False, True])
 def test_derivatives_are_those_of_differences(clouds):
     def score(inputs):

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxot.core.arrays import IN_RANGE, take
 from jaxot.core.numerics import indices, ratio, roundoff
-from jaxot.core.trees import State, pytree, repeat
+from jaxot.core.trees import State, pytree, repeat, select
 from jaxot.costs.blockwise import Blockwise
 from jaxot.costs.forms import Form, Sparse
 from jaxot.costs.metrics import sqeuclidean
@@ -28,12 +28,21 @@ _COARSE_SEARCHES = 30  # A bound. Stopping at 2 or 4 leaves more for the costly 
 _MOST_SEARCHES = 1000  # A backstop: clusters of 8,192 points take 100.
 
 
+class Tree(NamedTuple):
+    """A basis, from which another cost with the same weights may start. A blank one is no start."""
+
+    order: Order
+    table: Array
+    exists: Array
+
+
 class Vertex(NamedTuple):
-    """A feasible plan, its column potential, and the searches that it took."""
+    """A feasible plan, its column potential, the searches that it took, and its basis."""
 
     plan: Sparse
     g: Array
     steps: Array
+    tree: Tree
 
 
 @pytree
@@ -55,23 +64,24 @@ class _Picked(Form):
         return self.cost.rows_at(take(self.rows, rows)).at[:, self.cols].get(**IN_RANGE)
 
 
-def simplex(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
+def simplex(cost: Form, a: Array, b: Array, max_steps: Array, start: Tree | None = None) -> Vertex:
     """The optimal plan of a cost that forbids no pair, within so many searches.
 
-    It has no derivative.
+    Only a stored cost uses the `start`. It has no derivative.
     """
     if not isinstance(cost, Blockwise):
-        return _by_halving(cost, a, b, max_steps)
+        return _by_halving(cost, a, b, max_steps, start)
     rows, cols = Copies.of(cost.x, a), Copies.of(cost.y, b)
-    plan, g, steps = _by_halving(cost, rows.merged, cols.merged, max_steps)
-    return Vertex(dealt_out(plan, rows, cols), take(g, cols.first), steps)
+    plan, g, steps, tree = _by_halving(cost, rows.merged, cols.merged, max_steps, None)
+    return Vertex(dealt_out(plan, rows, cols), take(g, cols.first), steps, tree)
 
 
-def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
+def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array, known: Tree | None) -> Vertex:
     """The cells of a level are the first nodes of their side, so that all share one program."""
     (n, m), max_steps = cost.shape, jnp.minimum(max_steps, _MOST_SEARCHES)
     x, y = places(cost, a > 0, b > 0)
     order = Order(kd_order(x, a > 0), kd_order(y, b > 0))
+    order = order if known is None else select(known.exists, known.order, order)
     rows, cols = order.sorted((x, a, indices(n)), (y, b, indices(m)))
     points, weights, names = (jnp.concatenate(pair) for pair in zip(rows, cols, strict=True))
     nodes = indices(n + m)
@@ -112,16 +122,22 @@ def _by_halving(cost: Form, a: Array, b: Array, max_steps: Array) -> Vertex:
         leaning = jnp.subtract(*(here.at(*basis.as_pair(node, other, n)) for node in ends))
         shares = [totals.at[half].get(mode="fill", fill_value=0) for half in halves]
         table = basis.split(old.table, own, halves[0], shares[0], shares[1], leaning)
+        table = table if known is None else jnp.where(known.exists, known.table, table)
 
         left = max_steps - old.steps
         searches = turn % 2 * jnp.where(height > 0, jnp.minimum(left, _COARSE_SEARCHES), left)
         table, steps = _optimised(table, here, totals > 0, searches)
         return State(table=table, centres=centres, steps=old.steps + steps)
 
-    whole = State(table=basis.one_pair(n, m, a.sum()), centres=cells(depth)[0], steps=jnp.int32(0))
-    last = lax.fori_loop(jnp.int32(0), jnp.int32(2 * depth), halve, whole)
+    # A known basis takes the place of the last split, so that the pivots are compiled once.
+    top = depth if known is None else jnp.where(known.exists, jnp.int32(0), depth)
+    whole = State(table=basis.one_pair(n, m, a.sum()), centres=cells(top)[0], steps=jnp.int32(0))
+    last = lax.fori_loop(
+        jnp.int32((top < depth) * (2 * depth - 1)), jnp.int32(2 * depth), halve, whole
+    )
     g = order.restored(None, basis.potentials(last.table, n)[1])[1]
-    return Vertex(order.pairs(basis.as_plan(last.table, n)), g, last.steps)
+    tree = Tree(order, last.table, jnp.array(True))
+    return Vertex(order.pairs(basis.as_plan(last.table, n)), g, last.steps, tree)
 
 
 def _optimised(table: Array, cost: Form, live: Array, searches: Array) -> tuple[Array, Array]:

@@ -120,7 +120,7 @@ def by_pivots(
     a, b = (live.astype(cost.dtype) for live in (problem.live_rows, problem.live_cols))
 
     def pivot() -> tuple[Optimum, Array]:
-        plan, g, steps = simplex(cost, a, b, max_steps * suits)
+        plan, g, steps, _ = simplex(cost, a, b, max_steps * suits)
         found, used = problem.unmatched(g, steps), plan.values > 0.5
         cols = found.cols.at[jnp.where(used, plan.rows, n)].set(plan.cols, mode="drop")
         rows = found.rows.at[jnp.where(used, plan.cols, m)].set(plan.rows, mode="drop")

@@ -31,7 +31,7 @@ from jaxot.engine.kernel import Problem
 from jaxot.engine.marginals import Marginal
 from jaxot.engine.options import STEPS, Options
 from jaxot.matching.problem import MatchingProblem
-from jaxot.matching.simplex import simplex
+from jaxot.matching.simplex import Tree, simplex
 from jaxot.matching.solver import optimal_matching
 from jaxot.matching.uneven import is_uneven, pivots_first
 from jaxot.transport.call import Call, moved_mass
@@ -44,7 +44,7 @@ from jaxot.transport.reservoirs import with_reservoirs, without_reservoirs
 
 METHODS = (*STEPS, *ADVANCES)
 
-_GAP = ByType(float32=1e-3, float64=1e-6)  # The default: what each type can certify with ease.
+GAP = ByType(float32=1e-3, float64=1e-6)  # The default: what each type can certify with ease.
 _MATCHING_GAP = 1e-5  # From this gap up the path ends sooner than a large matching. Not tuned.
 _LARGE_MATCHING = 2**14  # Rows from which that is so. Not tuned.
 _LOOSE_GAP = 1e-3  # From this gap up the path ends before the plan is sparse. Not tuned.
@@ -173,7 +173,7 @@ def _emd(
     (n, m), options, weights = form.shape, call.options, lax.stop_gradient((a, b))
     if options.mass is not None:
         form, a, b = with_reservoirs(form, a, b, moved_mass(options.mass, a, b))
-    gap = jnp.asarray(given_or(options.gap, _GAP.of(a.dtype)), a.dtype)
+    gap = jnp.asarray(given_or(options.gap, GAP.of(a.dtype)), a.dtype)
     faults.append(Fault("gap must not be negative", ~(gap >= 0)))
     fixed, goal = lax.stop_gradient(form), Goal(*lax.stop_gradient((gap, a, b)))
     max_steps, most_paths = (
@@ -184,7 +184,7 @@ def _emd(
     if sorts:
         routes.append((lambda _: _by_sorting(fixed, goal), True))
     if effort.pivots:
-        routes.append((lambda on: _by_simplex(fixed, goal, max_steps * on), uneven))
+        routes.append((lambda on: by_simplex(fixed, goal, max_steps * on)[:2], uneven))
     if matching and effort != ONLY_PIVOTS:
         even = not path or _is_even(jnp, goal.a, goal.b, n, m)
         routes.append((lambda on: _by_matching(fixed, goal, most_paths * on, call.weighted), even))
@@ -243,14 +243,16 @@ def _by_sorting(cost: Form, goal: Goal) -> tuple[Found, Array]:
     return _judged(cost, goal, *in_order(cost, goal.a, goal.b), jnp.int32(0), jnp.array(False))
 
 
-def _by_simplex(cost: Form, goal: Goal, max_steps: Array) -> tuple[Found, Array]:
+def by_simplex(
+    cost: Form, goal: Goal, max_steps: Array, start: Tree | None = None
+) -> tuple[Found, Array, Tree]:
     """Equal weights are counted in whole units, so that their plan is exactly a matching."""
     even = _is_even(jnp, goal.a, goal.b, *cost.shape)
     a, b = (jnp.where(even, side > 0, side) for side in (goal.a, goal.b))
-    plan, g, steps = simplex(cost, a, b, max_steps)
+    plan, g, steps, tree = simplex(cost, a, b, max_steps, start)
     plan = plan.holding(plan.values * jnp.where(even, goal.a.max(), 1))
     f, g, _ = bound(cost, g - jnp.sum(goal.b * g) / goal.b.sum(), goal.a, goal.b)
-    return _judged(cost, goal, plan, f, g, steps, jnp.array(False))
+    return *_judged(cost, goal, plan, f, g, steps, jnp.array(False)), tree
 
 
 def _judged(

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,19 +10,23 @@ from jax import Array
 from jaxot.core.checks import Maybe
 from jaxot.core.numerics import ratio, roundoff
 from jaxot.core.trees import blank, pytree, static
+from jaxot.core.xla import has_one_kernel
 from jaxot.costs.blockwise import Blockwise
-from jaxot.costs.forms import Dense
+from jaxot.costs.forms import Dense, Stored
 from jaxot.costs.metrics import sqeuclidean
 from jaxot.costs.types import Points
 from jaxot.engine.alternation import Balanced, Coupling, Iterate, Tuning, along_path, judged
 from jaxot.engine.driver import Progress
 from jaxot.engine.kernel import Dual, Problem
 from jaxot.engine.marginals import Marginal, Relaxed
+from jaxot.matching.simplex import Tree
+from jaxot.transport.certificate import Goal
 from jaxot.transport.distortion.spaces import Linearised, Matrices, Moments, Shortcut
-from jaxot.transport.exact import Transport, emd
+from jaxot.transport.exact import GAP, by_simplex, emd
 from jaxot.transport.solution import written_out
 
 _SETTLED = 0.3  # The move under which a plan keeps its basin. Leaps before it doubled the rounds.
+_SEARCHES = 200  # Of the simplex method in one round. The next round goes on from there.
 _SINGLE = 100  # Roundings of the costs' scale that a float32 product may be off: costs exceed it.
 
 
@@ -158,6 +163,16 @@ class Entropic(Coupling):
         return jnp.full_like(self.epsilon, jnp.inf)
 
 
+class Cheapest(NamedTuple):
+    """The optimal plan for a gradient, with its potentials, and the basis if pivots found it."""
+
+    plan: Stored
+    f: Array
+    g: Array
+    certified: Array
+    tree: Tree | None = None
+
+
 @pytree
 class Exact(Coupling):
     """The summary moves towards that of the optimal plan for its gradient, as far as pays.
@@ -170,9 +185,17 @@ class Exact(Coupling):
     scale: Array
     is_uniform: bool = static()
 
-    def transport(self, cost: Any) -> Transport:
-        weights = () if self.is_uniform else (self.objective.a, self.objective.b)
-        return emd(cost.values if isinstance(cost, Dense) else Points(cost.x, cost.y), *weights)
+    def transport(self, cost: Any, tree: Tree | None = None) -> Cheapest:
+        """On a CPU, pivots from the last round's basis beat a fresh `emd`, unless that matches."""
+        a, b, is_stored = self.objective.a, self.objective.b, isinstance(cost, Dense)
+        may_pivot = jax.default_backend() == "cpu" and has_one_kernel()
+        if is_stored and may_pivot and not (self.is_uniform and len(a) == len(b)):
+            goal = Goal(jnp.asarray(GAP.of(a.dtype), a.dtype), a, b)
+            (plan, f, g, _), certified, tree = by_simplex(cost, goal, jnp.int32(_SEARCHES), tree)
+            return Cheapest(plan, f, g, certified, tree)
+        weights = () if self.is_uniform else (a, b)
+        found = emd(cost.values if is_stored else Points(cost.x, cost.y), *weights)
+        return Cheapest(found._matrix(), found.f, found.g, found.converged)
 
     def start(self, summary: Array) -> Iterate:
         memo = blank(lambda: self.transport(self.objective.linearised(summary).cost))
@@ -180,11 +203,11 @@ class Exact(Coupling):
 
     def balance(self, summary: Array, tuning: Any, before: Iterate, tol: Array) -> Balanced:
         cost = self.objective.linearised(summary, Shortcut()).cost
-        found = self.transport(cost)
-        best = self.objective.spaces.summary(found._matrix())
+        found = self.transport(cost, before.memo.tree)
+        best = self.objective.spaces.summary(found.plan)
         # A start need not meet the marginals, so the first move is whole and never the last.
         return Balanced(
-            (cost, best, before.steps == 0), found, accurate=found.converged & (before.steps > 0)
+            (cost, best, before.steps == 0), found, accurate=found.certified & (before.steps > 0)
         )
 
     def update(self, summary: Array, tuning: Any, found: Any) -> tuple[Array, Array]:
@@ -201,4 +224,5 @@ class Exact(Coupling):
         objective = self.objective
         if isinstance(objective.spaces, Moments):
             return objective.spaces.distance(summary, best, objective.a.sum())
-        return abs(jnp.sum(found[0].values * (summary - best))) / (self.scale * objective.a.sum())
+        gain = jnp.sum(found[0].values * (summary - best))  # It may be negative by `emd`'s gap.
+        return gain.clip(0) / (self.scale * objective.a.sum())

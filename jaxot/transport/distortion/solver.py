@@ -271,7 +271,7 @@ def _as_known(function: Callable[..., Any], arguments: tuple[Any, ...], known: A
 
 def _exact_answer(objective: Objective, end: Iterate) -> tuple[Any, Any]:
     """The plan has no derivative, and the value's in the weights is the potentials."""
-    plan = Dense(end.planned) if isinstance(objective.spaces, Matrices) else end.memo._matrix()
+    plan = Dense(end.planned) if isinstance(objective.spaces, Matrices) else end.memo.plan
     own = objective.linearised(objective.spaces.summary(plan))
     f, g = lax.stop_gradient((end.memo.f + own.rows, end.memo.g + own.cols))
     value = objective.alpha * own.distortion + sum(
