@@ -117,7 +117,8 @@ class _Split:
         The parts add up exactly, or the plan would round with the potentials and not the costs.
         """
         cells = lax.stop_gradient(g).reshape([len(cost) for cost in costs])
-        live, kernels, row_part, col_part = cells > -jnp.inf, [], 0, 0
+        live, kernels = cells > -jnp.inf, []
+        row_part = col_part = jnp.zeros((), g.dtype)
         below = _rounding_down(f, g, epsilon)
         for axis, cost in enumerate(costs):
             others = tuple(other for other in range(len(costs)) if other != axis)
