@@ -33,6 +33,7 @@ def xla_accepts(flags: str) -> bool:
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(xla_accepts, QUICK_FLAGS), "")
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only profiles read them.
 
 # Linux allows a process 65,530 maps. A compiled solver holds thousands, or hundreds if quick.
 MOST_MEMORY_MAPS = 45_000 if os.environ["XLA_FLAGS"] == QUICK_FLAGS[0] else 30_000
