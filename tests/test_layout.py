@@ -60,6 +60,13 @@ def imports_of(layer):
                 yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
 
 
+def test_the_package_imports_only_what_it_depends_on():
+    """Newer JAX does not bring SciPy."""
+    imported = {name.partition(".")[0] for layer in LAYERS for _, name in imports_of(layer)}
+    required = {"chex", "jax", "jaxlib", "jaxot", "numpy", "optax"}
+    assert imported - sys.stdlib_module_names - OPTIONAL == required
+
+
 def test_every_module_is_in_a_layer():
     found = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
     assert {name.removesuffix(".py") for name in found} == {*LAYERS, "__init__", "__main__"}

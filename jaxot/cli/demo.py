@@ -25,18 +25,16 @@ def sea_shell(size: int, rng: np.random.Generator) -> np.ndarray:
 
 def demo(arguments: Namespace, begin: Begin) -> Outcome:
     """Register a shell to a turned, moved and shuffled copy, and compare with the true pose."""
-    from scipy.spatial.transform import Rotation  # Slow to import, and no other command needs it.
-
-    rng = np.random.default_rng(0)
-    turn = Rotation.from_rotvec(np.multiply(_AXIS, _DEGREES), degrees=True)
+    rng, angle, cross = np.random.default_rng(0), np.radians(_DEGREES), np.cross(np.eye(3), _AXIS)
+    turn = np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
     target = sea_shell(POINTS, rng)
-    source = rng.permutation(turn.inv().apply(target - _SHIFT))
+    source = rng.permutation((target - _SHIFT) @ turn)
     begin(SOLVING)
     result = jaxot.register(source, target, history=PLOTTED_STEPS)
 
     outcome = describe(source, target, result, one_to_one=True)
     pose = outcome.fields["matrix"]
-    degrees = np.degrees((Rotation.from_matrix(pose[:3, :3]) * turn.inv()).magnitude())
+    degrees = np.degrees(2 * np.arcsin(min(np.linalg.norm(pose[:3, :3] - turn) / np.sqrt(8), 1)))
     shift = np.linalg.norm(pose[:3, 3] - _SHIFT)
     return dataclasses.replace(
         outcome,
