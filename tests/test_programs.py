@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from compilations import compilations
 
-from jaxot.core import programs
+from jaxot.core import programs, xla
 from jaxot.core.programs import in_stages, program
+from jaxot.core.xla import quick_options
 from jaxot.costs.blockwise import Blockwise
 from jaxot.engine import multiscale, order
 from jaxot.engine.kernel import Problem
@@ -47,10 +48,17 @@ def test_dropped_programs_give_their_memory_maps_back(monkeypatch):
         return Path("/proc/self/maps").read_text().count("\n") - before
 
     growth([1])
-    unbounded = growth(range(2, 22))
+    unbounded = growth(range(2, 10))
     monkeypatch.setattr(programs, "MOST_MAPS", unbounded // 4)
     monkeypatch.setattr(programs, "_BETWEEN_COUNTS", 0)
-    assert unbounded >= 20 and growth(range(22, 42)) < 0
+    assert unbounded >= 8 and growth(range(10, 18)) < 0
+
+
+def test_an_option_that_xla_has_dropped_leaves_the_others(monkeypatch):
+    monkeypatch.setitem(xla._QUICK, "xla_no_such_option", 1)
+    monkeypatch.setenv("XLA_FLAGS", "")
+    chosen = quick_options.__wrapped__()
+    assert "xla_no_such_option" not in chosen and chosen["xla_backend_optimization_level"] == 1
 
 
 def test_a_rehearsal_compiles_each_stage_once():

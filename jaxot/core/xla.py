@@ -250,22 +250,28 @@ def _accepts_hint() -> bool:
     return trial.exception() is None and trial.result()
 
 
+_QUICK = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
+
+
 @functools.cache
 def quick_options() -> dict[str, Any] | None:
-    """Options that halve a CPU's time to compile, if this XLA has them and XLA_FLAGS is silent."""
-    options = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
-    }
+    """Options that cut a CPU's time to compile: those that this XLA has and XLA_FLAGS leaves."""
+
+    def is_known(name: str) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options={name: _QUICK[name]}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
     if jax.default_backend() != "cpu":
         return None
-    chosen = {k: v for k, v in options.items() if k not in os.environ.get("XLA_FLAGS", "")}
-    try:
-        jax.jit(lambda: None, compiler_options=chosen).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return chosen
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in _QUICK.items() if name not in flags and is_known(name)}
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

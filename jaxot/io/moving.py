@@ -30,7 +30,7 @@ def moved(cloud: Cloud, transform: Transform) -> Cloud:
     """The cloud with its points moved, its normals turned and its faces still facing outward."""
     points, corners = cloud.points, cloud.corners
     attributes = _with_normals_turned(cloud.attributes, points, transform)
-    first_corners = np.append(corners.values, 0)[corners.starts].astype(int)
+    first_corners = np.pad(corners.values, (0, 1))[corners.starts].astype(int)
     faces = _with_normals_turned(cloud.faces, points[first_corners], transform)
     listed = faces.get(CORNER_NORMALS)
     if isinstance(listed, Lists) and np.all((listed.sizes == 3 * corners.sizes)[listed.sizes > 0]):
