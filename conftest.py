@@ -12,11 +12,11 @@ from pathlib import Path
 import jax
 import pytest
 
-QUICK_FLAGS = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
-    "--xla_backend_optimization_level=0",
+UNOPTIMISED = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_llvm_disable_expensive_passes=true"
 )
+QUICK_FLAGS = f"{UNOPTIMISED} --xla_cpu_use_fusion_emitters=false", UNOPTIMISED
 MEMORY_MAPS = Path("/proc/self/maps")
 
 
