@@ -250,6 +250,7 @@ def _accepts_hint() -> bool:
     return trial.exception() is None and trial.result()
 
 
+# Together they halve the time to compile. Newer XLA lacks the first, and the rest save a fifth.
 _QUICK = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
