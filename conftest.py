@@ -32,6 +32,8 @@ def xla_accepts(flags: str) -> bool:
 # Compilation takes most of the tests' time. `XLA_FLAGS= pytest` keeps XLA's defaults.
 if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = next(filter(xla_accepts, QUICK_FLAGS), "")
+# Workers inherit this. With a thread for each core in each, BLAS spins against itself.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Only profiles read them.
 
