@@ -202,6 +202,7 @@ def assign_unstructured() -> None:
             peer = measure(lambda: lapjv(uniform, force_doubles=True)[0], compiles=False)
             np.testing.assert_array_equal(ours.result.cols, peer.result)
             note(f"lapjv, in float64: {peer}")
+            note(f"lapjv, in float32: {measure(lambda: lapjv(uniform)[0], compiles=False)}")
             target("against lapjv", peer.best / ours.best, at_least=1.2)
 
 
