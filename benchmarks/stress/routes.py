@@ -17,7 +17,7 @@ from jaxot import Status
 from jaxot.balancing import pattern
 from jaxot.costs import blockwise as forms
 from jaxot.costs import lazy
-from jaxot.engine import kernel, multiscale, order, support, two_level
+from jaxot.engine import kernel, multiscale, order, sketch, support, two_level
 from jaxot.matching import basis, pricing, solver, uneven
 from jaxot.transport import exact_path
 
@@ -37,6 +37,8 @@ ROUTES = (
     Route("solve", "2-D", "rough", ("bare",), _SQUARE),
     Route("solve", "2-D", "blockwise", ("init",)),
     Route("solve", "metric", "blockwise"),
+    Route("solve", "20-D", "sketched", ("init",), _WIDE),
+    Route("solve", "20-D", "sketched", ("sides",), _WIDE),
     Route("solve", "array", "sparse", (), _WIDE),
     Route("solve", "2-D", "multiscale", (), _WIDE),
     Route("solve", "Grid", "dense", (), _SQUARE),
@@ -102,6 +104,11 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
         (lazy, "_NARROWEST_BLOCK", 8),
     ],
     "merged": [(forms, "STORED_ENTRIES", 0), (two_level, "_CELLS", 8)],
+    "sketched": [
+        (forms, "STORED_ENTRIES", 0),
+        (sketch, "_SHORTEST_SIDE", 0),
+        (sketch, "_PAIRS", 4),
+    ],
     "sparse": [
         (exact_path, "DENSE_ENTRIES", 0),
         (order, "_DENSE_ENTRIES", 0),
@@ -117,6 +124,7 @@ _THRESHOLDS: dict[str, list[tuple[Any, str, Any]]] = {
 _LANDMARKS = {
     "pivots": [(basis, "pivoted")],
     "merged": [(two_level._Levels, "step")],
+    "sketched": [(sketch, "_heaviest")],
     "lean": [(solver, "augment_once")],
     "multiscale": [(multiscale, "_merged")],
     "sparse": [(support.Support, "moved"), (pricing, "best")],

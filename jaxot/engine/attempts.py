@@ -17,6 +17,7 @@ from jaxot.engine.gauge import usable_start
 from jaxot.engine.kernel import Problem, pays_in_float32
 from jaxot.engine.options import Options
 from jaxot.engine.path import Leg, Path, Position, Rule, Start, walk
+from jaxot.engine.sketch import sketched_stage
 from jaxot.engine.support import Support
 
 T = TypeVar("T")
@@ -165,7 +166,7 @@ class Task(NamedTuple):
             self.start(problem),
             tol,
             max_steps,
-            self.options.stage,
+            (tuned and sketched_stage(problem)) or self.options.stage,
             proof_tol=proof_tol,
             patience=_patience(problem) if hasty else None,
             rough=tuned and pays_in_float32(problem.cost),

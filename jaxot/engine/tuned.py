@@ -10,7 +10,7 @@ from jaxot.engine.linear import Hessian
 
 _MAX_TRIALS = 20  # Halvings and sweeps in one step: a backstop.
 _USEFUL_SWEEP = 0.6  # The most error that a sweep may leave. 0.3 to 0.8 move steps by a tenth.
-_LONGEST_MOVE = 12.0  # Of a log-scaling in one step: three stay within the driver's drift.
+LONGEST_MOVE = 12.0  # Of a log-scaling in one step: three stay within the driver's drift.
 _FORCING = 0.05, 0.25  # CG's tolerance, about the error's root. 0.01 to 0.5 time within a tenth.
 _SHORTEST_STEP = 2.0**-12  # A line search ends here, where float32 no longer shows a rise.
 
@@ -64,5 +64,5 @@ def _newton(kernel: Kernel, at: Scaled, tol: Array, unused: Array) -> Line:
     )
     size = jnp.sqrt(at.error * kernel.mass)  # the damping bounds the right side by it
     return kernel.line(
-        at, Hessian.at(kernel, at).bounded_step(gradient, _LONGEST_MOVE, forcing, size)
+        at, Hessian.at(kernel, at).bounded_step(gradient, LONGEST_MOVE, forcing, size)
     )
