@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxot.core.arrays import take
+from jaxot.core.arrays import UNROLLED_DIMENSIONS, take
 from jaxot.core.trees import pytree, static
-from jaxot.costs.forms import Dense, Entrywise, Form
+from jaxot.costs.forms import Dense, Entrywise, Form, Turn
 from jaxot.costs.lazy import Lazy
 from jaxot.costs.metrics import Metric, is_builtin, pairwise, sqeuclidean
 from jaxot.costs.spread import quantile_sample, spread_of_entries, spread_of_squared_distances
@@ -59,6 +59,11 @@ class Blockwise(Form):
     def map(self, function: Entrywise, u: Any = None, v: Any = None) -> Lazy:
         costs = Lazy(lambda x, y: Dense(self._between(x, y)), (self.x, self.y), self.shape)
         return costs.map(function, u, v)
+
+    def c_transforms(self, g: Array, turn: Turn) -> tuple[Array, Array]:
+        if self.x.shape[1] <= UNROLLED_DIMENSIONS:  # Such costs are as quickly computed twice.
+            return super().c_transforms(g, turn)
+        return self.map(lambda entry, *_: entry).c_transforms(g, turn)
 
     def revalued(self, function: Callable[..., Array], *numbers: Array) -> "Blockwise":
         metric = _Revalued(self.metric, function, len(numbers))

@@ -85,6 +85,11 @@ class Form:
             return self.map(lambda entry, _, g: entry - g, None, potential).min(1)
         return self.map(lambda entry, f, _: entry - f, potential).min(0)
 
+    def c_transforms(self, g: Array, turn: Turn) -> tuple[Array, Array]:
+        """That of `g`, and that of what each row makes of it. One pass may give both."""
+        least = self.c_transform(g, axis=1)
+        return least, self.c_transform(turn(least, lambda lines: lines), axis=0)
+
     def spread(self, a: Array, b: Array, rough: Any) -> tuple[Array, Array]:
         """The standard deviation of the centred costs, and their column means: see spread.py."""
         if rough is False or len(a) <= 4 * _ROUGH_SAMPLE:

@@ -54,6 +54,8 @@ class Separable(Blockwise):
     def c_transform(self, potential: Array, axis: int) -> Array:
         return _transforms((self if axis == 1 else self.T).along_axes(), potential)[-1]
 
+    c_transforms = Form.c_transforms
+
     def kernel(
         self, f: Array, g: Array, epsilon: Array, dtype: DTypeLike, times: Any = None
     ) -> "_Product":

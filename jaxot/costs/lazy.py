@@ -101,6 +101,16 @@ class Lazy(Form):
 
         return self._reduced(axis, least, jnp.minimum, jnp.inf)
 
+    def c_transforms(self, g: Array, turn: Turn) -> tuple[Array, Array]:
+        def visit(block: Dense, pick: Any, real: Array) -> tuple[Array, Array]:
+            least = lowest(block.values - g, 1)
+            f = jnp.where(real, turn(least, pick), -jnp.inf)
+            return least, lowest(block.values - f[:, None], 0)
+
+        if self._cut:
+            return super().c_transforms(g, turn)
+        return self._pass(visit, jnp.minimum, jnp.inf)
+
     def dot(self, v: Array) -> Array:
         return self._reduced(1, lambda block, *more: self._product(1, block, v, *more))
 

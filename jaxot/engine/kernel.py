@@ -209,9 +209,15 @@ class Problem:
         chex.assert_shape(self.rows.weights, self.cost.shape[:1])
         chex.assert_shape([self.cols.weights, g, t], self.cost.shape[1:])
         chex.assert_rank(self.epsilon, 0)
+
+        def capped(least: Array, pick: Callable[[Any], Any]) -> Array:
+            rows = pick(self.rows)
+            return jnp.where(rows.live, rows.cap(least), -jnp.inf)
+
         merged = jnp.where(self.cols.live, g + self.epsilon * t, -jnp.inf)
-        f = self.rows.cap(self.cost.c_transform(merged, axis=1))
-        base = self.cols.cap(self.cost.c_transform(jnp.where(self.rows.live, f, -jnp.inf), axis=0))
+        both = (type(self.cost) if self.rows.is_separable else Form).c_transforms
+        there, back = both(self.cost, merged, capped)
+        f, base = self.rows.cap(there), self.cols.cap(back)
         t = jnp.where(self.cols.live, t + (g - base) / self.epsilon, 0)
         return Dual(f, base, jnp.zeros_like(f), jnp.minimum(t, 1))
 

@@ -20,13 +20,15 @@ from jaxot.costs.forms import Form, Sparse
 from jaxot.engine.driver import Stage, stage
 from jaxot.engine.kernel import Kernel, Problem, Scaled
 from jaxot.engine.support import weighted
-from jaxot.engine.tuned import LONGEST_MOVE, tuned_step
+from jaxot.engine.tuned import LONGEST_MOVE, USEFUL_SWEEP, tuned_step
 from jaxot.spatial.search import best
 
 _PAIRS = 24  # Of each row. In 128 dimensions 16 take a fifth longer, and 48 gain nothing.
 _SHORTEST_SIDE = 1024  # With fewer lines a sketch is too much of the kernel. Not tuned.
 _AIM = 3e-3  # The share of the error that a sketch is solved to: about what it gets right.
 _USEFUL_ROUND = 0.5  # The most error that a round may leave. 0.8 gains nothing.
+_PASSES = 4  # That the search and a round cost. Sweeps go on if so many would do.
+_FAST_SWEEP = 0.25  # Or if each leaves less of the error than this, as a round does for its cost.
 _MAX_ROUNDS, _MAX_STEPS = 12, 16  # On one kernel, and on one sketch: backstops.
 
 
@@ -67,7 +69,8 @@ class _Sketch(Form):
 
 def _step(cost: Form, kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
     """The tuned step. Where the first one's sweeps fall short, sketches go on while they pay."""
-    start, size = tuned_step(kernel, at, tol, first)
+    in_time = jnp.clip((tol / at.error) ** (1 / _PASSES), _FAST_SWEEP, USEFUL_SWEEP)
+    start, size = tuned_step(kernel, at, tol, first, jnp.where(first, in_time, USEFUL_SWEEP))
 
     def by_sketches() -> Scaled:
         heavy = _heaviest(cost, kernel, start.t)

@@ -9,7 +9,7 @@ from jaxot.engine.kernel import Kernel, Line, Scaled
 from jaxot.engine.linear import Hessian
 
 _MAX_TRIALS = 20  # Halvings and sweeps in one step: a backstop.
-_USEFUL_SWEEP = 0.6  # The most error that a sweep may leave. 0.3 to 0.8 move steps by a tenth.
+USEFUL_SWEEP = 0.6  # The most error that a sweep may leave. 0.3 to 0.8 move steps by a tenth.
 LONGEST_MOVE = 12.0  # Of a log-scaling in one step: three stay within the driver's drift.
 _FORCING = 0.05, 0.25  # CG's tolerance, about the error's root. 0.01 to 0.5 time within a tenth.
 _SHORTEST_STEP = 2.0**-12  # A line search ends here, where float32 no longer shows a rise.
@@ -25,7 +25,9 @@ class _Trial(NamedTuple):
     number: Array
 
 
-def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Scaled, Array]:
+def tuned_step(
+    kernel: Kernel, at: Scaled, tol: Array, first: Array, useful: Array | float = USEFUL_SWEEP
+) -> tuple[Scaled, Array]:
     """One outer iteration from a point whose rows are fitted, and the size of its Newton step.
 
     The `first` on a kernel only sweeps, which is often enough. One loop holds the line search and
@@ -43,8 +45,8 @@ def tuned_step(kernel: Kernel, at: Scaled, tol: Array, first: Array) -> tuple[Sc
         return _Trial(tried, size, accepted, error_before, last.number + 1)
 
     def unfinished(last: _Trial) -> Array:
-        useful = (last.at.error > tol) & (last.at.error < _USEFUL_SWEEP * last.error_before)
-        return ~last.accepted | (useful & (last.number < _MAX_TRIALS))
+        pays = (last.at.error > tol) & (last.at.error < useful * last.error_before)
+        return ~last.accepted | (pays & (last.number < _MAX_TRIALS))
 
     never = jnp.full_like(at.error, jnp.inf)
     start = _Trial(at, jnp.full_like(at.error, 2), first, never, jnp.int32(0))
