@@ -26,7 +26,9 @@ def test_sketches_reach_the_plan_of_pot_in_one_step_a_stage():
         return solution.plan(), solution.status, solution.epsilon, solution.history.epsilon
 
     batch = np.stack([Y, 2 * Y[::-1] + 1])
-    for y, plan, status, epsilon, stages in zip(batch, *jax.vmap(solved)(batch), strict=True):
+    with jax.checking_leaks():
+        answers = jax.vmap(solved)(batch)
+    for y, plan, status, epsilon, stages in zip(batch, *answers, strict=True):
         live = np.ix_(A > 0, B > 0)
         cost = ot.dist(X, y)[live]
         cost -= cost.min(1, keepdims=True)

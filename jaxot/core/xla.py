@@ -33,10 +33,10 @@ _FEWEST_A_LANE = 8  # Members that make a lane worth compiling. Not tuned.
 def _hoisted(compute: Callable[..., T], *like: Array) -> tuple[Callable[..., T], list[Array]]:
     """`compute` with the arrays that it closes over as its first arguments, and those arrays."""
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)(*like)
+    jaxpr, count = traced.jaxpr, len(traced.consts)  # Holding `traced` would leak its tracers.
 
     def evaluate(*inputs: Array) -> T:
-        count = len(traced.consts)
-        outputs = jax.core.eval_jaxpr(traced.jaxpr, inputs[:count], *inputs[count:])
+        outputs = jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return evaluate, traced.consts
